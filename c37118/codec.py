@@ -1,0 +1,150 @@
+"""Whole frames to values and back."""
+
+from c37118.config import Config
+from c37118.config_codec import decode_config, decode_text, encode_config
+from c37118.data_codec import DataCodec
+from c37118.envelope import MAX_FRAME, MIN_FRAME, Envelope, unwrap, wrap
+from c37118.errors import EncodeError, FrameError
+from c37118.frames import CommandFrame, ConfigFrame, DataFrame, Frame, FrameType, HeaderFrame
+from c37118.timing import join_time
+
+MAX_CFG3_SIZE = 8 << 20  # bytes, fragments joined
+MAX_STREAMS = 4096  # configurations that one codec remembers
+_FRAGMENT_SIZE = MAX_FRAME - MIN_FRAME - 2
+_WHOLE, _FIRST, _LAST = 0, 1, 0xFFFF  # CONT_IDX
+_DEFAULT_TIME_BASE = 1_000_000
+
+
+class Codec:
+    """Encodes and decodes the frames of one link.
+
+    A data frame cannot be read without its configuration, so the codec remembers each CFG-2 and
+    CFG-3 that passes through it, by stream ID. `version` is written in every frame but CFG-3;
+    both the 2005 and the 2011 edition use 1.
+    """
+
+    def __init__(self, config: Config | None = None, *, version: int = 1) -> None:
+        if version not in (1, 2):
+            raise EncodeError(f"the version must be 1 or 2, not {version}")
+        self._version = version
+        self._streams: dict[int, DataCodec] = {}
+        self._from_cfg3: set[int] = set()
+        self._fragments = bytearray()
+        self._next_fragment: tuple[int, int] | None = None  # stream ID and CONT_IDX
+        if config is not None:
+            self._remember(ConfigFrame(config))
+
+    def config(self, id: int) -> Config | None:
+        """The configuration in force for a stream."""
+        stream = self._streams.get(id)
+        return stream.config if stream else None
+
+    def decode(self, frame: bytes) -> Frame | None:
+        """Decode one whole frame. None: a CFG-3 fragment, with more to come."""
+        envelope = unwrap(frame)
+        id, body = envelope.id, envelope.body
+        if envelope.type == FrameType.DATA:
+            if id not in self._streams:
+                raise FrameError(f"a data frame of stream {id} came before its configuration")
+            return self._streams[id].decode(envelope)
+        time_ns = join_time(envelope.soc, envelope.fracsec, self._time_base(id))
+        if envelope.type == FrameType.HEADER:
+            return HeaderFrame(id, decode_text(body), time_ns, envelope.quality)
+        if len(body) < 2:
+            raise FrameError(f"a {envelope.type.name} frame has no body")
+        if envelope.type == FrameType.COMMAND:
+            return CommandFrame(id, int.from_bytes(body[:2]), body[2:], time_ns, envelope.quality)
+        return self._decode_config(envelope)
+
+    def encode(self, frame: Frame) -> bytes:
+        """The bytes to send. A large CFG-3 comes back as several fragments, back to back."""
+        if isinstance(frame, ConfigFrame):
+            encoded = encode_config_frame(frame, self._version)
+            self._remember(frame)
+            return encoded
+        if isinstance(frame, DataFrame):
+            if frame.id not in self._streams:
+                raise EncodeError(f"the codec has no configuration for stream {frame.id}")
+            return self._streams[frame.id].encode(frame)
+        if isinstance(frame, HeaderFrame):
+            type, body = FrameType.HEADER, frame.text.encode("ascii", "replace")
+        elif 0 <= frame.command <= 0xFFFF:
+            type, body = FrameType.COMMAND, frame.command.to_bytes(2) + frame.extension
+        else:
+            raise EncodeError(f"command {frame.command} is outside 0 to 65535")
+        time_base = self._time_base(frame.id)
+        return wrap(type, frame.id, frame.time_ns, time_base, frame.quality, body, self._version)
+
+    def _time_base(self, id: int) -> int:
+        config = self.config(id)
+        return config.time_base if config else _DEFAULT_TIME_BASE
+
+    def _decode_config(self, envelope: Envelope) -> ConfigFrame | None:
+        cfg3 = envelope.type == FrameType.CFG3
+        body = self._join_fragments(envelope) if cfg3 else envelope.body
+        if body is None:
+            return None
+        config = decode_config(envelope.id, body, cfg3)
+        if config.id not in self._streams and len(self._streams) >= MAX_STREAMS:
+            raise FrameError(f"more than {MAX_STREAMS} streams on one link")
+        time_ns = join_time(envelope.soc, envelope.fracsec, config.time_base)
+        frame = ConfigFrame(config, envelope.type, time_ns, envelope.quality)
+        self._remember(frame)
+        return frame
+
+    def _join_fragments(self, envelope: Envelope) -> bytes | None:
+        index, part = int.from_bytes(envelope.body[:2]), envelope.body[2:]
+        expected, self._next_fragment = self._next_fragment, None
+        if index in (_WHOLE, _FIRST):
+            self._fragments.clear()
+        elif expected is None or expected[0] != envelope.id or index not in (expected[1], _LAST):
+            raise FrameError(f"CFG-3 fragment {index} is out of order")
+        if len(self._fragments) + len(part) > MAX_CFG3_SIZE:
+            raise FrameError(f"the CFG-3 is larger than {MAX_CFG3_SIZE >> 20} MiB")
+        self._fragments += part
+        if index in (_WHOLE, _LAST):
+            whole, self._fragments = bytes(self._fragments), bytearray()
+            return whole
+        self._next_fragment = (envelope.id, index + 1)
+        return None
+
+    def _remember(self, frame: ConfigFrame) -> None:
+        config, known = frame.config, self.config(frame.config.id)
+        if frame.type == FrameType.CFG1:  # what the device could send, not what it sends
+            return
+        if frame.type == FrameType.CFG3:
+            self._from_cfg3.add(config.id)
+        elif known and config.id in self._from_cfg3 and _restates(config, known):
+            return  # keep CFG-3's scales and long names
+        else:
+            self._from_cfg3.discard(config.id)
+        if config != known:
+            self._streams[config.id] = DataCodec(config, self._version)
+
+
+def _restates(cfg2: Config, cfg3: Config) -> bool:
+    """Whether two kinds of frame describe the same stream, as far as both can tell."""
+
+    def outline(config: Config) -> object:
+        blocks = [
+            (p.id, p.format, p.nominal, p.change_count, len(p.phasors), len(p.analogs), len(p.digitals))
+            for p in config.pmus
+        ]
+        return config.rate, config.time_base, blocks
+
+    return outline(cfg2) == outline(cfg3)
+
+
+def encode_config_frame(frame: ConfigFrame, version: int = 1) -> bytes:
+    if frame.type not in (FrameType.CFG1, FrameType.CFG2, FrameType.CFG3):
+        raise EncodeError(f"{frame.type.name} is not a kind of configuration frame")
+    config = frame.config
+    bodies = [encode_config(config, frame.type == FrameType.CFG3)]
+    if frame.type == FrameType.CFG3:
+        parts = [bodies[0][at : at + _FRAGMENT_SIZE] for at in range(0, len(bodies[0]), _FRAGMENT_SIZE)]
+        indices = [*range(_FIRST, len(parts)), _LAST] if len(parts) > 1 else [_WHOLE]
+        bodies = [index.to_bytes(2) + part for index, part in zip(indices, parts, strict=True)]
+    return b"".join(
+        wrap(frame.type, config.id, frame.time_ns, config.time_base, frame.quality, body, version)
+        for body in bodies
+    )

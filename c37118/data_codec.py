@@ -1,0 +1,76 @@
+"""Data frames of one configuration, to and from values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from c37118.config import Config
+from c37118.envelope import MAX_FRAME, Envelope, wrap
+from c37118.errors import EncodeError, FrameError
+from c37118.frames import DataFrame, FrameType, Phasor, PmuData
+from c37118.layout import Layout, Values
+from c37118.timing import join_time
+
+
+class DataCodec:
+    def __init__(self, config: Config, version: int = 1) -> None:
+        self.config = config
+        self.layout = Layout(config.pmus)
+        self._version = version
+
+    def decode(self, envelope: Envelope) -> DataFrame:
+        if len(envelope.body) != self.layout.size:
+            raise FrameError(
+                f"a data frame of stream {envelope.id} has {len(envelope.body) + 16} bytes, "
+                f"but its configuration describes {self.layout.size + 16}"
+            )
+        row = self.layout.decode(envelope.body)[0].tolist()
+        blocks = tuple(
+            PmuData(
+                phasors=tuple(map(Phasor, row[magnitudes], row[angles])),
+                freq=row[freq.start],
+                rocof=row[rocof.start],
+                stat=int(row[stat.start]),
+                analogs=tuple(row[analogs]),
+                digitals=tuple(map(int, row[digitals])),
+            )
+            for stat, magnitudes, angles, freq, rocof, analogs, digitals in self.layout.spans
+        )
+        time_ns = join_time(envelope.soc, envelope.fracsec, self.config.time_base)
+        return DataFrame(envelope.id, time_ns, blocks, envelope.quality)
+
+    def encode(self, frame: DataFrame) -> bytes:
+        if frame.id != self.config.id:
+            raise EncodeError(f"the frame has ID {frame.id}, but the stream has ID {self.config.id}")
+        given = [(len(pmu.phasors), len(pmu.analogs), len(pmu.digitals)) for pmu in frame.pmus]
+        wanted = [(len(pmu.phasors), len(pmu.analogs), len(pmu.digitals)) for pmu in self.config.pmus]
+        if given != wanted:
+            raise EncodeError(
+                f"the frame's blocks have {given} phasors, analogs and digital words; "
+                f"the configuration has {wanted}"
+            )
+        if not all(0 <= word <= 0xFFFF for pmu in frame.pmus for word in (pmu.stat, *pmu.digitals)):
+            raise EncodeError("STAT and digital words must lie in 0 to 65535")
+        row = np.empty(self.layout.width)
+        for pmu, spans in zip(frame.pmus, self.layout.spans, strict=True):
+            magnitudes, angles = [p[0] for p in pmu.phasors], [p[1] for p in pmu.phasors]
+            sections = ([pmu.stat], magnitudes, angles, [pmu.freq], [pmu.rocof], pmu.analogs, pmu.digitals)
+            for span, section in zip(spans, sections, strict=True):
+                row[span] = np.asarray(section, float)
+        return self.encode_rows([frame.time_ns], [frame.quality], row[np.newaxis])[0]
+
+    def encode_rows(self, times_ns: Sequence[int], qualities: Sequence[int], values: Values) -> list[bytes]:
+        """One frame for each row of values, which are in the order of `layout`."""
+        id, time_base = self.config.id, self.config.time_base
+        return [
+            wrap(FrameType.DATA, id, time_ns, time_base, quality, payload.tobytes(), self._version)
+            for time_ns, quality, payload in zip(times_ns, qualities, self.layout.encode(values), strict=True)
+        ]
+
+
+def check_data_size(config: Config) -> None:
+    if config.data_frame_size > MAX_FRAME:
+        raise EncodeError(
+            f"a data frame of {len(config.pmus)} PMUs would take {config.data_frame_size} bytes and the "
+            f"limit is {MAX_FRAME}; split the PMUs over several streams"
+        )

@@ -1,0 +1,60 @@
+"""The 14 bytes before every frame's body, and the checksum after it."""
+
+import struct
+from binascii import crc_hqx
+from typing import NamedTuple
+
+from c37118.errors import EncodeError, FrameError
+from c37118.frames import FrameType
+from c37118.timing import split_time
+
+HEAD_SIZE = 14
+QUALITY_OFFSET = 10
+MIN_FRAME = 16
+MAX_FRAME = 65535
+CRC_START = 0xFFFF
+
+_HEAD = struct.Struct(">BBHHII")
+
+
+class Envelope(NamedTuple):
+    type: FrameType
+    id: int
+    soc: int
+    fracsec: int
+    quality: int
+    body: bytes
+
+
+def wrap(
+    type: FrameType, id: int, time_ns: int, time_base: int, quality: int, body: bytes, version: int = 1
+) -> bytes:
+    """A whole frame around a body. CFG-3 is always version 2."""
+    size = len(body) + MIN_FRAME
+    if size > MAX_FRAME:
+        raise EncodeError(f"the {type.name} frame would take {size} bytes; the limit is {MAX_FRAME}")
+    if not 0 < time_base < 1 << 24:
+        raise EncodeError(f"time base {time_base} is outside 1 to 16777215")
+    soc, fracsec = split_time(time_ns, time_base)
+    sync = type << 4 | (2 if type == FrameType.CFG3 else version)
+    try:
+        frame = _HEAD.pack(0xAA, sync, size, id, soc, quality << 24 | fracsec) + body
+    except struct.error:
+        raise EncodeError(
+            f"ID {id}, second {soc} or time quality {quality} does not fit its field (16, 32 and 8 bits)"
+        ) from None
+    return frame + crc_hqx(frame, CRC_START).to_bytes(2)
+
+
+def unwrap(frame: bytes) -> Envelope:
+    """Check one whole frame and take it apart."""
+    if len(frame) < MIN_FRAME or frame[0] != 0xAA:
+        raise FrameError("not a C37.118 frame")
+    _, sync, size, id, soc, fraction = _HEAD.unpack_from(frame)
+    if sync >> 4 > FrameType.CFG3 or sync & 0x0F not in (1, 2):
+        raise FrameError(f"frame type {sync >> 4}, version {sync & 0x0F} is not supported")
+    if size != len(frame):
+        raise FrameError(f"the frame says it has {size} bytes, but has {len(frame)}")
+    if crc_hqx(frame, CRC_START):
+        raise FrameError("bad checksum")
+    return Envelope(FrameType(sync >> 4), id, soc, fraction & 0xFFFFFF, fraction >> 24, frame[HEAD_SIZE:-2])

@@ -1,0 +1,201 @@
+"""Data blocks as columns: any mix of formats is converted by a few array operations.
+
+A row of values is float64 and holds, each for all blocks in order: STAT, magnitudes (V, A),
+angles (rad), frequency (Hz), ROCOF (Hz/s), analogs and digital words. NaN is an absent value.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from c37118.config import Format, PmuConfig
+from c37118.status import Stat
+
+Values = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+_ABSENT_INTEGER = -32768
+_FLOAT, _SIGNED, _UNSIGNED = ">f4", ">i2", ">u2"
+_RANGES = {_SIGNED: (-32767, 32767), _UNSIGNED: (0, 65535)}
+
+
+def wrap_angle(angle: Values) -> Values:
+    """Angles brought into [-pi, pi]."""
+    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
+
+
+class Layout:
+    """Where each value of some blocks lies in a payload, and in a row of values.
+
+    Blocks follow each other from byte 0, unless `offsets` gives each one's (even) first byte.
+    """
+
+    def __init__(self, pmus: Sequence[PmuConfig], offsets: Sequence[int] | None = None) -> None:
+        self.pmus = tuple(pmus)
+        self.size = sum(pmu.block_size for pmu in pmus)
+        if offsets is None:
+            offsets = [0, *accumulate(pmu.block_size for pmu in pmus)][:-1]
+        phasors = [phasor for pmu in pmus for phasor in pmu.phasors]
+        analogs = [analog for pmu in pmus for analog in pmu.analogs]
+
+        counts = np.array(
+            [(1, len(p.phasors), len(p.phasors), 1, 1, len(p.analogs), len(p.digitals)) for p in pmus],
+            np.intp,
+        ).reshape(-1, 7)
+        edges = [0, *accumulate(counts.sum(axis=0).tolist())]
+        self.width: int = edges[-1]
+        self._sections = [slice(*pair) for pair in pairwise(edges)]
+        self.stat, self.magnitude, self.angle, self.freq, self.rocof, self.analog, self.digital = (
+            self._sections
+        )
+        starts = np.cumsum(counts, axis=0) - counts + edges[:-1]
+        #: For each block, its columns in each of the seven sections.
+        self.spans = [
+            [slice(start, start + count) for start, count in zip(first, many, strict=True)]
+            for first, many in zip(starts.tolist(), counts.tolist(), strict=True)
+        ]
+        #: For each column, the block that it belongs to.
+        self.owner: Indices = np.concatenate([np.repeat(np.arange(len(pmus)), many) for many in counts.T])
+
+        self._map_words(offsets)
+        formats = np.array([int(pmu.format) for pmu in pmus], np.intp)
+        phasor_formats = formats[self.owner[self.magnitude]]
+        self._rectangular = np.flatnonzero(phasor_formats & Format.POLAR == 0)
+        self._integer_phasors = np.flatnonzero(phasor_formats & Format.FLOAT_PHASORS == 0)
+        self._integer_analogs = self.analog.start + np.flatnonzero(
+            formats[self.owner[self.analog]] & Format.FLOAT_ANALOGS == 0
+        )
+        self._scale = np.ones(self.width)
+        self._scale[self.magnitude] = [phasor.scale for phasor in phasors]
+        self._scale[self.analog] = [analog.scale for analog in analogs]
+        self._offset = np.zeros(self.width)
+        self._offset[self.angle] = [-phasor.angle_offset for phasor in phasors]
+        self._offset[self.freq] = [0 if p.format & Format.FLOAT_FREQ else p.nominal for p in pmus]
+        self._offset[self.analog] = [analog.offset for analog in analogs]
+        self._is_scaled = bool((self._scale != 1).any() or self._offset.any())
+        self._turned = self.angle.start + np.flatnonzero(self._offset[self.angle])
+
+    def _map_words(self, offsets: Sequence[int]) -> None:
+        columns: dict[str, list[int]] = {_FLOAT: [], _SIGNED: [], _UNSIGNED: []}
+        words: dict[str, list[int]] = {_FLOAT: [], _SIGNED: [], _UNSIGNED: []}
+        counts_per_unit = []
+        for pmu, spans, offset in zip(self.pmus, self.spans, offsets, strict=True):
+            word = offset // 2
+            for column, wire_type, per_unit in _wire_fields(pmu, spans):
+                length = 2 if wire_type == _FLOAT else 1
+                columns[wire_type].append(column)
+                words[wire_type] += range(word, word + length)
+                word += length
+                if wire_type == _SIGNED:
+                    counts_per_unit.append(per_unit)
+        self._columns = {key: np.array(found, np.intp) for key, found in columns.items()}
+        self._words = {key: np.array(found, np.intp) for key, found in words.items()}
+        self._counts_per_unit = np.array(counts_per_unit)
+
+    def columns_of(self, blocks: Sequence[int]) -> Indices:
+        """The columns that make up a row of `Layout` for just these blocks, in this order."""
+        spans = [self.spans[block][section] for section in range(len(self._sections)) for block in blocks]
+        return np.array([column for span in spans for column in range(span.start, span.stop)], np.intp)
+
+    def absent(self) -> Values:
+        """A row in which every block is absent."""
+        row = np.full(self.width, np.nan)
+        row[self.stat] = Stat.ABSENT
+        row[self.digital] = 0
+        return row
+
+    def decode(self, payloads: bytes, rows: int = 1) -> Values:
+        """Values, shaped (rows, width), from that many payloads of equal size back to back."""
+        words = np.frombuffer(payloads, _UNSIGNED).reshape(rows, -1)
+        values = np.empty((rows, self.width))
+        with np.errstate(invalid="ignore"):  # the peer may send any bit pattern
+            for wire_type in (_FLOAT, _UNSIGNED):
+                values[:, self._columns[wire_type]] = self._gather(words, wire_type)
+            if self._columns[_SIGNED].size:
+                self._decode_signed(self._gather(words, _SIGNED), values)
+            magnitude, angle = values[:, self.magnitude], values[:, self.angle]
+            if self._rectangular.size:
+                real, imaginary = magnitude[:, self._rectangular], angle[:, self._rectangular]
+                magnitude[:, self._rectangular] = np.hypot(real, imaginary)
+                angle[:, self._rectangular] = np.arctan2(imaginary, real)
+            if self._integer_phasors.size:  # integer polar marks absence in the angle alone
+                magnitude[:, self._integer_phasors] += 0 * angle[:, self._integer_phasors]
+            if self._is_scaled:
+                values *= self._scale
+                values += self._offset
+                values[:, self._turned] = wrap_angle(values[:, self._turned])
+        return values
+
+    def _gather(self, words: NDArray[Any], wire_type: str) -> NDArray[Any]:
+        return words.take(self._words[wire_type], axis=1).view(wire_type)
+
+    def _decode_signed(self, counts: NDArray[Any], values: Values) -> None:
+        values[:, self._columns[_SIGNED]] = np.where(
+            counts == _ABSENT_INTEGER, np.nan, counts / self._counts_per_unit
+        )
+        if self._integer_analogs.size:  # an analog may really be -32768, unless its block is absent
+            analogs = values[:, self._integer_analogs]
+            present = values[:, self.owner[self._integer_analogs]] < Stat.ABSENT
+            values[:, self._integer_analogs] = np.where(np.isnan(analogs) & present, _ABSENT_INTEGER, analogs)
+
+    def encode(self, values: Values) -> NDArray[np.uint8]:
+        """Payloads, shaped (rows, size).
+
+        A value that its format cannot hold is clamped, and its block is marked "PMU error".
+        """
+        with np.errstate(all="ignore"):
+            wire = self._unscale(values)
+            words = np.empty((len(values), self.size // 2), _UNSIGNED)
+            floats = wire.take(self._columns[_FLOAT], axis=1).astype(_FLOAT)
+            words[:, self._words[_FLOAT]] = floats.view(_UNSIGNED)
+            if self._columns[_SIGNED].size:
+                self._quantise(wire)
+                counts = wire.take(self._columns[_SIGNED], axis=1).astype(_SIGNED)
+                words[:, self._words[_SIGNED]] = counts.view(_UNSIGNED)
+            words[:, self._words[_UNSIGNED]] = wire.take(self._columns[_UNSIGNED], axis=1)
+        return words.view(np.uint8)
+
+    def _unscale(self, values: Values) -> Values:
+        wire = (values - self._offset) / self._scale if self._is_scaled else values.copy()
+        magnitude, angle = wire[:, self.magnitude], wire[:, self.angle]
+        if self._turned.size:
+            wire[:, self._turned] = wrap_angle(wire[:, self._turned])
+        if self._integer_phasors.size:
+            whole = self._integer_phasors
+            angle[:, whole] = wrap_angle(angle[:, whole]) + 0 * magnitude[:, whole]
+        if self._rectangular.size:
+            length, turn = magnitude[:, self._rectangular], angle[:, self._rectangular]
+            magnitude[:, self._rectangular] = length * np.cos(turn)
+            angle[:, self._rectangular] = length * np.sin(turn)
+        return wire
+
+    def _quantise(self, wire: Values) -> None:
+        """Turn the integer columns into counts, in place."""
+        wire[:, self._columns[_SIGNED]] *= self._counts_per_unit
+        for wire_type, absent in ((_SIGNED, _ABSENT_INTEGER), (_UNSIGNED, 0)):
+            columns = self._columns[wire_type]
+            counts = np.rint(wire[:, columns])
+            low, high = _RANGES[wire_type]
+            wire[:, columns] = np.where(np.isnan(counts), absent, np.clip(counts, low, high))
+            rows, clamped = np.nonzero((counts < low) | (counts > high))
+            blocks = self.owner[columns[clamped]]
+            wire[rows, blocks] = wire[rows, blocks].astype(np.intp) | Stat.ERROR
+
+
+def _wire_fields(pmu: PmuConfig, spans: Sequence[slice]) -> Iterator[tuple[int, str, int]]:
+    """A block's fields in wire order: column, wire type, and counts per unit if it is an integer."""
+    stat, magnitudes, angles, freq, rocof, analogs, digitals = (range(s.start, s.stop) for s in spans)
+    is_float, is_polar = bool(pmu.format & Format.FLOAT_PHASORS), bool(pmu.format & Format.POLAR)
+    yield stat[0], _UNSIGNED, 1
+    for magnitude, angle in zip(magnitudes, angles, strict=True):
+        yield magnitude, _FLOAT if is_float else _UNSIGNED if is_polar else _SIGNED, 1
+        yield angle, _FLOAT if is_float else _SIGNED, 10_000 if is_polar else 1
+    freq_type = _FLOAT if pmu.format & Format.FLOAT_FREQ else _SIGNED
+    yield freq[0], freq_type, 1000
+    yield rocof[0], freq_type, 100
+    analog_type = _FLOAT if pmu.format & Format.FLOAT_ANALOGS else _SIGNED
+    yield from ((column, analog_type, 1) for column in analogs)
+    yield from ((column, _UNSIGNED, 1) for column in digitals)

@@ -1,0 +1,178 @@
+"""The server's side of one client's connection: its commands, its on/off and its queue."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from collections import deque
+from typing import Protocol, cast
+
+from c37118.envelope import HEAD_SIZE, MIN_FRAME
+from c37118.errors import EncodeError
+from c37118.frames import Command, FrameType
+from c37118.net.address import Address
+from c37118.reader import FrameReader
+
+log = logging.getLogger("c37118")
+
+_REPLY_TYPES: dict[int, FrameType] = {
+    Command.SEND_HEADER: FrameType.HEADER,
+    Command.SEND_CFG1: FrameType.CFG1,
+    Command.SEND_CFG2: FrameType.CFG2,
+    Command.SEND_CFG3: FrameType.CFG3,
+}
+_MAX_WAITING = 32  # commands before there is a configuration, and replies that the client has not read
+_MAX_NOISE = 1 << 20  # bytes of junk after which a peer is no C37.118 client
+_SOCKET_OPTIONS = (
+    (socket.SOL_SOCKET, "SO_KEEPALIVE", 1),
+    (socket.IPPROTO_TCP, "TCP_KEEPIDLE", 30),  # s; finds a vanished client that has data off
+    (socket.IPPROTO_TCP, "TCP_KEEPINTVL", 10),
+    (socket.IPPROTO_TCP, "TCP_NOTSENT_LOWAT", 16384),  # bytes; else the kernel queues minutes of old data
+)
+
+
+class Stream(Protocol):
+    @property
+    def id(self) -> int | None: ...
+    @property
+    def url(self) -> str: ...
+    def join(self, subscriber: "Subscriber") -> bool: ...
+    def leave(self, subscriber: "Subscriber") -> None: ...
+    def count_ignored(self) -> None: ...
+    def reply(self, type: FrameType) -> bytes: ...
+
+
+class Subscriber(asyncio.Protocol):
+    def __init__(self, stream: Stream, queue_size: int) -> None:
+        self.data_on = False
+        self._stream = stream
+        self._queue_size = queue_size
+        self._reader = FrameReader()
+        self._peer = "unknown"
+        self._paused = False
+        self._queue: deque[bytes] = deque()  # data and replies, in order
+        self._queued_replies = 0
+        self._dropped = 0
+        self._held: list[bytes] = []  # commands that came before the stream had a configuration
+        self._config_type: FrameType | None = None  # the kind that this client decodes with
+        self._complained: set[str] = set()
+
+    def snapshot(self) -> dict[str, object]:
+        queued = len(self._queue)
+        return {"address": self._peer, "data_on": self.data_on, "queued": queued, "dropped": self._dropped}
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        if peer := transport.get_extra_info("peername"):
+            self._peer = str(Address(*peer[:2]))
+        if not self._stream.join(self):
+            self._transport.abort()
+            return
+        for level, name, value in _SOCKET_OPTIONS:
+            with contextlib.suppress(AttributeError, OSError):  # not every system has each
+                transport.get_extra_info("socket").setsockopt(level, getattr(socket, name), value)
+        self._transport.set_write_buffer_limits(high=4096)
+        log.info("%s: client %s connected", self._stream.url, self._peer)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._stream.leave(self)
+        if self._config_type or self.data_on:
+            log.info("%s: client %s left", self._stream.url, self._peer)
+
+    def close(self) -> None:
+        if self._transport.get_write_buffer_size():  # the peer is not reading, so close() would linger
+            self._transport.abort()
+        else:
+            self._transport.close()
+
+    def data_received(self, data: bytes) -> None:
+        for frame in self._reader.feed(data):
+            self._obey(frame)
+        if self._reader.junk_bytes > _MAX_NOISE:
+            self._expel("it sends bytes that are no C37.118 frames")
+
+    def _obey(self, frame: bytes) -> None:
+        if self._transport.is_closing():
+            return
+        if self._stream.id is None:
+            self._held = [*self._held[1 - _MAX_WAITING :], frame]
+            return
+        id, command = int.from_bytes(frame[4:6]), int.from_bytes(frame[HEAD_SIZE : HEAD_SIZE + 2])
+        if frame[1] >> 4 != FrameType.COMMAND or len(frame) < MIN_FRAME + 2:
+            self._stream.count_ignored()
+        elif id != self._stream.id:
+            self._stream.count_ignored()
+            self._complain("id", f"asks for ID {id} and is ignored: this stream has ID {self._stream.id}")
+        elif command in (Command.DATA_ON, Command.DATA_OFF):
+            self.data_on = command == Command.DATA_ON
+            if not self.data_on:
+                self._queue = deque(queued for queued in self._queue if not _is_data(queued))
+        elif command in _REPLY_TYPES:
+            if command in (Command.SEND_CFG2, Command.SEND_CFG3):
+                self._config_type = _REPLY_TYPES[command]
+            self._send_reply(_REPLY_TYPES[command])
+        else:
+            self._stream.count_ignored()
+
+    def config_changed(self) -> None:
+        held, self._held = self._held, []
+        has_old_config = self._config_type is not None or self.data_on
+        if has_old_config and not self._send_reply(self._config_type or FrameType.CFG2):
+            self._expel("it would read the new layout with the old configuration")
+        for frame in held:
+            self._obey(frame)
+
+    def _send_reply(self, type: FrameType) -> bool:
+        try:
+            frame = self._stream.reply(type)
+        except EncodeError as error:
+            self._complain("reply", f"cannot have its {type.name}, only CFG-3: {error}")
+            return False
+        if not self._paused:
+            self._write(frame)
+        elif self._queued_replies < _MAX_WAITING:
+            self._queued_replies += 1
+            self._queue.append(frame)
+        else:
+            self._expel("it does not read the replies that it asks for")
+        return True
+
+    def send_data(self, frame: bytes) -> int:
+        """Returns how many frames were dropped to make room. Replies are never dropped."""
+        if not self._paused:
+            self._write(frame)
+            return 0
+        self._queue.append(frame)
+        if len(self._queue) - self._queued_replies <= self._queue_size:
+            return 0
+        del self._queue[next(index for index, queued in enumerate(self._queue) if _is_data(queued))]
+        self._dropped += 1
+        self._complain("slow", "does not keep up, so its oldest frames are dropped")
+        return 1
+
+    def pause_writing(self) -> None:
+        self._paused = True
+
+    def resume_writing(self) -> None:
+        self._paused = False
+        while self._queue and not self._paused:
+            frame = self._queue.popleft()
+            self._queued_replies -= not _is_data(frame)
+            self._write(frame)
+
+    def _write(self, frame: bytes) -> None:
+        if not self._transport.is_closing():
+            self._transport.write(frame)
+
+    def _expel(self, reason: str) -> None:
+        self._complain("expelled", f"is disconnected: {reason}")
+        self._transport.abort()
+
+    def _complain(self, topic: str, text: str) -> None:
+        if topic not in self._complained:
+            self._complained.add(topic)
+            log.warning("%s: client %s %s", self._stream.url, self._peer, text)
+
+
+def _is_data(frame: bytes) -> bool:
+    return frame[1] >> 4 == FrameType.DATA
