@@ -1,0 +1,1 @@
+"""The PMU daemon. Internal: use the `pmud` command."""

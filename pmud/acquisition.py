@@ -1,0 +1,96 @@
+"""The thread that reads samples and turns them into frames, away from the event loop."""
+
+import asyncio
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from c37118 import Stat
+from pmud.framing import Framer
+from pmud.pipeline import Pipeline, Reports
+from pmud.sources.base import Source
+from synchrod.metrics import Histogram
+
+log = logging.getLogger("pmud")
+
+_BACKLOG = 1024  # frames that wait for the event loop; beyond that the oldest go
+_LOG_INTERVAL = 10.0  # s between two lines about the data, so that a flickering input cannot flood the log
+_VALIDITY_CAUSES = {
+    0: "",
+    Stat.ERROR: "no channel has a measurable fundamental, or one has missing samples",
+    Stat.ABSENT: "samples are missing",
+    Stat.UNUSABLE: "the frequency is outside the estimator's range",
+}
+
+
+class Acquisition:
+    def __init__(
+        self, source: Source, pipeline: Pipeline, framer: Framer, publish: Callable[[int, bytes], None]
+    ) -> None:
+        self.reports = 0
+        self.invalid = 0
+        self.overruns = 0
+        self.newest: Reports | None = None
+        self.estimate_time = Histogram()
+        self._source = source
+        self._pipeline = pipeline
+        self._framer = framer
+        self._publish = publish
+        self._frames: deque[tuple[int, bytes]] = deque(maxlen=_BACKLOG)
+        self._stop = threading.Event()
+        self._logged = {"clock": "", "data": ""}
+        self._logged_at = dict.fromkeys(self._logged, -_LOG_INTERVAL)
+
+    def problems(self) -> dict[str, str]:
+        """What is wrong with the newest report's time and values; empty text where nothing is."""
+        stat = int(self.newest.stat[-1]) if self.newest else 0
+        reason = self._pipeline.clock_state.reason or "the time of the samples is too uncertain"
+        return {
+            "clock": reason if stat & Stat.SYNC_LOST else "",
+            "data": _VALIDITY_CAUSES[stat & Stat.VALIDITY],
+        }
+
+    async def run(self) -> None:
+        """Until the source ends, or this task is cancelled."""
+        loop = asyncio.get_running_loop()
+        work = loop.run_in_executor(None, self._work, loop)
+        try:
+            await asyncio.shield(work)
+        finally:
+            self._stop.set()
+            await asyncio.wait([work])
+
+    def _work(self, loop: asyncio.AbstractEventLoop) -> None:
+        while not self._stop.is_set():
+            block = self._source.read(self._pipeline.samples_wanted())
+            if block is None:
+                log.info("the source has ended")
+                return
+            started = time.perf_counter()
+            reports = self._pipeline.process(block)
+            if reports is None:
+                continue
+            frames = self._framer.encode(reports)
+            self.estimate_time.observe(time.perf_counter() - started)
+            self.overruns += max(0, len(self._frames) + len(frames) - _BACKLOG)
+            self._frames.extend(zip(reports.times_ns.tolist(), frames, strict=True))
+            self.reports += len(frames)
+            self.invalid += int(np.count_nonzero(reports.stat & Stat.VALIDITY))
+            self.newest = reports
+            loop.call_soon_threadsafe(self._drain)
+
+    def _drain(self) -> None:
+        while self._frames:
+            self._publish(*self._frames.popleft())
+        now = time.monotonic()
+        for topic, problem in self.problems().items():
+            if problem != self._logged[topic] and now - self._logged_at[topic] >= _LOG_INTERVAL:
+                self._logged[topic], self._logged_at[topic] = problem, now
+                if problem:
+                    log.warning("reports are flagged: %s", problem)
+                else:
+                    log.info("the %s is good again", topic)

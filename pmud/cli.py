@@ -1,0 +1,101 @@
+"""The `pmud` command. Each subcommand imports what it needs, so that --help loads no numerics."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from synchrod import cli
+from synchrod.errors import UsageError
+
+app = cli.make_app(
+    "pmud",
+    "A phasor measurement unit: samples in, IEEE C37.118.2 out.",
+    cli.examples("pmud run -c config/pmud.toml", "pmud estimate mains.wav -o phasors.csv"),
+)
+
+
+@app.command(epilog=cli.examples("pmud run -c config/pmud.toml"))
+def run(config: cli.SettingsFile, log_level: cli.LogLevelOption = cli.LogLevel.info) -> None:
+    """Run the daemon until SIGTERM or Ctrl-C."""
+    cli.exit_on_signal_while_starting()
+    from pmud.daemon import Daemon
+    from pmud.settings import Settings
+    from synchrod.logs import daemon_logging
+    from synchrod.service import run_until_signalled
+    from synchrod.settings import load_settings
+
+    settings = load_settings(config, Settings)
+    with daemon_logging(log_level):
+        run_until_signalled(Daemon(settings).run())
+
+
+@app.command(epilog=cli.examples("pmud check -c config/pmud.toml"))
+def check(config: cli.SettingsFile) -> None:
+    """Validate settings and say what they mean, opening nothing."""
+    from pmud.describe import describe, doubts
+    from pmud.settings import Settings
+    from synchrod.settings import load_settings
+
+    settings = load_settings(config, Settings)
+    cli.print_check(config, describe(settings), doubts(settings))
+
+
+@app.command(
+    epilog=cli.examples(
+        "pmud estimate mains.wav --start 2026-01-31T12:00:00Z --channel ch1",
+        "pmud estimate fault.cfg --phases VA,VB,VC --estimator m --rate 25 -o phasors.csv",
+    )
+)
+def estimate(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A WAV, FLAC or COMTRADE (.cfg, .cff) file.")],
+    estimator: Annotated[str, typer.Option(metavar="NAME", help="p (fast) or m (filtered).")] = "p",
+    nominal: Annotated[
+        int | None, typer.Option(metavar="HZ", help="50 or 60. Default: what the file says, else 50.")
+    ] = None,
+    rate: Annotated[
+        int | None, typer.Option(metavar="FPS", min=1, max=240, help="Reports per second. Default: nominal.")
+    ] = None,
+    start: Annotated[
+        str | None,
+        typer.Option(metavar="ISO_TIME", help="The time of the first sample; UTC if it has no zone."),
+    ] = None,
+    channel: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Only this channel; may be repeated.")
+    ] = None,
+    phases: Annotated[
+        str | None, typer.Option(metavar="A,B,C", help="Three channels whose positive sequence is wanted.")
+    ] = None,
+    sequences: Annotated[
+        bool, typer.Option("--sequences", help="With --phases, add the negative and zero sequence.")
+    ] = False,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The code page of a file that is not Unicode.")
+    ] = None,
+    output: cli.OutputFile = None,
+) -> None:
+    """Turn a waveform file into a CSV table of phasors."""
+    from pmud.estimate import Request, estimate_file
+    from pmud.settings import check_estimator, check_nominal
+    from pmud.sources.settings import check_encoding
+    from synchrod.times import parse_time
+
+    phase_names = [name.strip() for name in phases.split(",")] if phases is not None else []
+    if (phase_names or sequences) and len(phase_names) != 3:
+        raise UsageError("--phases takes three channel names, such as ch1,ch2,ch3")
+    request = Request(
+        path=file,
+        estimator=cli.checked("--estimator", check_estimator, estimator.lower()) or "p",
+        nominal=cli.checked("--nominal", check_nominal, nominal),
+        rate=rate,
+        start_ns=cli.checked("--start", parse_time, start),
+        channels=channel or [],
+        phases=phase_names,
+        all_sequences=sequences,
+        encoding=cli.checked("--encoding", check_encoding, encoding),
+    )
+    estimate_file(request, output)
+
+
+def main() -> None:
+    cli.run_app(app, "pmud")

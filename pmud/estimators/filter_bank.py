@@ -1,0 +1,67 @@
+"""The tables of a filter-bank estimator, and the object that runs the kernel on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.estimators.base import Estimates, Floats, Task
+
+GAIN_POINTS = 1025
+
+
+@dataclass(frozen=True)
+class Design:
+    """Low-pass prototypes for the phasor and its first two derivatives, at one or more carriers.
+
+    The first and third are even in time and the second is odd, so only the centre tap and the
+    later half are kept.
+    """
+
+    service_class: str
+    carriers: Floats  # Hz, evenly spaced, with the nominal frequency in the middle
+    prototypes: Floats  # (carrier, derivative, tap)
+    reach: float  # Hz from nominal within which a result can be trusted
+    gains: Floats  # of the phasor prototype, at GAIN_POINTS offsets from 0 to `reach`
+
+
+class FilterBank:
+    def __init__(self, design: Design, task: Task) -> None:
+        from pmud.estimators.filter_bank_kernel import estimate_all
+
+        self.service_class = design.service_class
+        self.before = self.after = design.prototypes.shape[-1] - 1
+        #: Rows (carrier, 6, tap): the first three multiply x[n] + x[-n], the last three x[n] - x[-n].
+        self.taps = _modulate(design, task.sample_rate)
+        weights = np.abs(design.prototypes[len(design.carriers) // 2, 0])
+        weights[0] /= 2
+        weights /= 2 * weights.sum()
+        # White noise alone puts this share of its power into the phasor. A signal must stand well above.
+        noise_share = 4 * float(np.sum(weights**2))
+        self._kernel = estimate_all
+        self._tables = (
+            self.taps,
+            design.carriers,
+            weights,
+            design.gains,
+            float(design.reach),
+            float(np.clip(20 * noise_share, 0.1, 0.8)),
+            float(task.sample_rate),
+            np.array(task.skews, np.float64),
+            np.array(task.phases, np.int64),
+        )
+        window = np.zeros((len(task.skews), 2 * self.after + 1))
+        self.estimate(window, np.array([self.before], np.int64), np.zeros(1))
+
+    def estimate(self, samples: Floats, centres: NDArray[np.int64], offsets: Floats) -> Estimates:
+        return Estimates(*self._kernel(samples, centres, offsets, *self._tables))
+
+
+def _modulate(design: Design, sample_rate: float) -> Floats:
+    time = np.arange(design.prototypes.shape[-1]) / sample_rate
+    turn = 2 * np.pi * design.carriers[:, np.newaxis] * time
+    cosine, sine = np.cos(turn), -np.sin(turn)
+    h0, h1, h2 = design.prototypes.swapaxes(0, 1)
+    taps = np.stack([h0 * cosine, h1 * sine, h2 * cosine, h0 * sine, h1 * cosine, h2 * sine], axis=1)
+    taps[:, :, 0] /= 2  # folding counts the centre sample twice
+    return np.ascontiguousarray(taps * np.sqrt(2))  # half the peak amplitude to RMS

@@ -1,0 +1,182 @@
+"""A COMTRADE record, as a CFG and DAT pair or a single CFF file."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.files.comtrade_cfg import Cfg, parse_cfg
+from pmud.files.comtrade_dat import DatFile
+from pmud.files.recording import Recording, Samples
+from pmud.files.resample import EvenSamples, Times, make_even
+from pmud.sources.base import Channel
+from synchrod.errors import Failure
+from synchrod.text import guess_code_page, unicode_encoding, unique_names
+
+log = logging.getLogger("pmud")
+
+_MAX_HEAD = 8 << 20  # bytes of a CFG, or of a CFF before its data
+_MARKER = r"-+ *file +type[ :]+{}\b([^\r\n]*)(?:\r\n|\r|\n)"
+
+
+def open_comtrade(path: Path, encoding: str | None) -> Recording:
+    if path.suffix.lower() == ".cff":
+        cfg_path, dat = path, _open_cff(path, encoding)
+    else:
+        cfg_path = _sibling(path, ".cfg")
+        with _blame(cfg_path):
+            cfg = parse_cfg(_decode(cfg_path, _head(cfg_path), encoding))
+        dat = DatFile(_sibling(path, ".dat"), cfg)
+    cfg = dat.cfg
+    if not cfg.analogs:
+        raise Failure(f"{cfg_path}: the record has no analog channels")
+    with _blame(dat.path):
+        even = _even_samples(dat)
+
+    def pieces() -> Iterator[Samples]:
+        gains, offsets = np.array([(line.gain, line.offset) for line in cfg.analogs]).T[:, :, np.newaxis]
+        with _blame(dat.path):
+            for raw in even.pieces():
+                yield raw * gains + offsets
+
+    names = unique_names(line.name for line in cfg.analogs)
+    channels = tuple(
+        Channel(n, line.is_current, line.skew) for n, line in zip(names, cfg.analogs, strict=True)
+    )
+    return Recording(
+        (cfg_path, dat.path),
+        even.sample_rate,
+        channels,
+        even.length,
+        pieces,
+        cfg.start_ns,
+        cfg.clock,
+        cfg.nominal,
+    )
+
+
+@contextmanager
+def _blame(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise Failure(f"{path}: {error}") from None
+
+
+def _sibling(path: Path, suffix: str) -> Path:
+    """The other file of the pair, in any letter case."""
+    if path.suffix.lower() == suffix:
+        return path
+    exact = path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix)
+    if exact.is_file():
+        return exact
+    for candidate in sorted(path.parent.iterdir()):
+        if candidate.name.lower() == exact.name.lower():
+            return candidate
+    raise Failure(f"{path}: its other half, {exact.name}, is not in the same folder")
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_MAX_HEAD)
+
+
+def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
+    encoding = unicode_encoding(raw) or encoding
+    if encoding is None:
+        encoding = guess_code_page(raw)
+        log.warning(
+            "%s is not Unicode; its names are read as %s (set the encoding if they look wrong)",
+            path,
+            encoding,
+        )
+    return raw.decode(encoding, "replace")
+
+
+def _open_cff(path: Path, encoding: str | None) -> DatFile:
+    head = _head(path)
+    wide = unicode_encoding(head[:64])
+    if wide in ("utf-16", "utf-16-le", "utf-16-be"):  # then the data is text too
+        wide = "utf-16-be" if head.startswith((b"\xfe\xff", b"\0")) else "utf-16-le"
+    else:
+        wide = None
+    view = head.decode(wide or "latin-1", "replace")  # encodes back to the same length
+    data = re.search(_MARKER.format("DAT"), view, re.IGNORECASE)
+    if data is None:
+        raise Failure(f"{path}: no line like '--- file type: DAT ASCII ---' marks the data")
+    start = len(view[: data.end()].encode(wide or "latin-1"))
+    parts = re.split(_MARKER.format("(CFG|INF|HDR|DAT)"), _decode(path, head[:start], encoding), flags=re.I)
+    texts = dict(zip(map(str.upper, parts[1::3]), parts[3::3], strict=True))
+    if "CFG" not in texts:
+        raise Failure(f"{path}: no line like '--- file type: CFG ---' marks the configuration")
+    with _blame(path):
+        cfg = parse_cfg(texts["CFG"])
+    size = re.search(r":\s*(\d+)", data[1])
+    return DatFile(path, cfg, start, int(size[1]) if size else None, wide)
+
+
+def _even_samples(dat: DatFile) -> EvenSamples:
+    cfg = dat.cfg
+    length = sum(len(indices) for indices, _, _ in _indexed_rows(dat))
+    if length == 0:
+        raise ValueError("it holds no samples")
+    if length < cfg.declared:
+        log.warning("%s is cut short: it holds %d of the %d samples declared", dat.path, length, cfg.declared)
+    if len({rate for rate, _ in cfg.rates}) == 1:
+        return EvenSamples(cfg.rates[0][0], length, lambda: (raw for _, _, raw in _indexed_rows(dat)))
+    if cfg.rates:
+        return make_even(lambda: ((_times(cfg, at), raw) for at, _, raw in _indexed_rows(dat)), 0.0)
+    return make_even(lambda: _stamped_rows(dat), cfg.tick)
+
+
+def _indexed_rows(dat: DatFile) -> Iterator[tuple[NDArray[np.int64], Times, Samples]]:
+    """Rows with their place in the record. Those that the numbering skips come back as missing."""
+    index, last_number = 0, None
+    for numbers, stamps, raw in dat.rows():
+        steps = np.diff(numbers, prepend=numbers[0] - 1 if last_number is None else last_number)
+        last_number = numbers[-1]
+        # Some writers count in 16 bits, or do not count at all.
+        steps[(steps == -0xFFFF) | ((steps == 0) & (numbers <= 1))] = 1
+        places = np.cumsum(steps) - 1
+        count = int(places[-1]) + 1
+        if (steps < 1).any() or (
+            count > len(steps) and index + count > min(dat.cfg.declared + 1, index + 10**6)
+        ):
+            row = int(np.argmax(steps != 1))
+            raise ValueError(
+                f"row {index + row + 1} is numbered {numbers[row]}: "
+                "the file is damaged, or the CFG is not its own"
+            )
+        if count > len(steps) and dat.cfg.rates:
+            spread = np.full((len(raw), count), np.nan)
+            spread[:, places] = raw
+            raw = spread
+        yield index + np.arange(raw.shape[1]), stamps, raw
+        index += raw.shape[1]
+
+
+def _times(cfg: Cfg, indices: NDArray[np.int64]) -> Times:
+    """With several rates, each sample follows the one before by the period of its own rate."""
+    periods = np.array([1 / rate for rate, _ in cfg.rates])
+    firsts = np.array([0] + [last - 1 for _, last in cfg.rates[:-1]])
+    starts = np.concatenate([[0], np.cumsum(np.diff(firsts) * periods[:-1])])
+    segment = firsts.searchsorted(indices, side="right") - 1
+    times: Times = starts[segment] + (indices - firsts[segment]) * periods[segment]
+    return times
+
+
+def _stamped_rows(dat: DatFile) -> Iterator[tuple[Times, Samples]]:
+    elapsed, last = 0.0, None
+    for _, stamps, raw in _indexed_rows(dat):
+        if np.isnan(stamps).any():
+            raise ValueError("the CFG gives no sample rate, and some rows have no time stamp")
+        steps = np.diff(stamps, prepend=stamps[0] if last is None else last)
+        steps[steps < -(2**31)] += 2**32
+        steps[(steps < -(2**15)) & (steps > -(2**16)) & (stamps < 2**15)] += 2**16
+        ticks = elapsed + np.cumsum(steps)
+        elapsed, last = ticks[-1], stamps[-1]
+        yield ticks * dat.cfg.tick, raw

@@ -1,0 +1,171 @@
+"""The CFG part of a COMTRADE record, revisions 1991, 1999 and 2013."""
+
+import math
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from pmud.clocks.base import ClockState
+from pmud.files.units import read_unit
+from synchrod.times import fraction_ns, to_ns
+
+DATA_TYPES = ("ASCII", "BINARY", "BINARY32", "FLOAT32")
+_LARGEST_SKEW = 0.002  # s; the estimators correct skew by a short extrapolation
+
+
+@dataclass(frozen=True)
+class AnalogLine:
+    name: str
+    is_current: bool
+    gain: float  # raw value to primary V or A
+    offset: float
+    skew: float  # s
+
+
+@dataclass(frozen=True)
+class Cfg:
+    analogs: list[AnalogLine]
+    status_count: int
+    revision: int
+    nominal: int | None
+    rates: list[tuple[float, int]]  # samples/s, and the last sample at that rate; empty: use the time stamps
+    declared: int  # samples
+    start_ns: int | None  # UTC if the file states its zone
+    clock: ClockState
+    data_type: str
+    tick: float  # s per unit of the time stamps
+
+
+class _Lines:
+    """Raises ValueError with the line's number and what was expected there."""
+
+    def __init__(self, text: str) -> None:
+        numbered = enumerate(re.split(r"\r\n|\r|\n", text.replace("\x1a", "")), 1)
+        self._lines = [(number, line) for number, line in numbered if line.strip()]
+        self._taken = 0
+
+    def take(self, what: str, least: int = 1) -> list[str]:
+        if self._taken == len(self._lines):
+            raise ValueError(f"it ends where {what} should follow")
+        self._what = what
+        self._taken += 1
+        fields = [field.strip() for field in self._lines[self._taken - 1][1].split(",")]
+        if len(fields) < least:
+            raise self.error()
+        return fields
+
+    def optional(self, what: str) -> list[str]:
+        return self.take(what) if self._taken < len(self._lines) else [""]
+
+    def number(self, field: str, default: float | None = None) -> float:
+        try:
+            value = float(field) if field or default is None else default
+        except ValueError:
+            raise self.error() from None
+        if not math.isfinite(value):
+            raise self.error()
+        return value
+
+    def error(self) -> ValueError:
+        number, line = self._lines[self._taken - 1]
+        return ValueError(f"line {number} should be {self._what}, but is {line.strip()[:80]!r}")
+
+
+def parse_cfg(text: str) -> Cfg:
+    lines = _Lines(text)
+    year = lines.take("the station line")[2:]
+    revision = int(year[-1]) if year and year[-1].isdecimal() else 1991
+    counts = lines.take("the channel counts, like 8,6A,2D", 3)
+    analog_count, status_count = (int(lines.number(field.upper().rstrip("AD"))) for field in counts[1:3])
+    if min(analog_count, status_count) < 0:
+        raise lines.error()
+    analogs = [_analog(lines) for _ in range(analog_count)]
+    for _ in range(status_count):
+        lines.take("a status channel", 2)
+    nominal = round(lines.number(lines.take("the line frequency")[0], 0))
+    rate_count = int(lines.number(lines.take("the number of sample rates")[0]))
+    rates = [_rate(lines) for _ in range(max(rate_count, 1))]
+    start = lines.take("the start date and time", 2)
+    lines.take("the trigger date and time")
+    data_type = lines.take(f"the file type ({', '.join(DATA_TYPES)})")[0].upper()
+    if data_type not in DATA_TYPES:
+        raise lines.error()
+    multiplier = lines.number(lines.optional("the time multiplier")[0], 1.0) or 1.0
+    zone_ns = _zone_ns(lines.optional("the time zone")[0])
+    quality = lines.optional("the time quality")[0]
+    start_ns = _start_ns(start[0], start[1], month_first=revision == 1991)
+    return Cfg(
+        analogs=analogs,
+        status_count=status_count,
+        revision=revision,
+        nominal=nominal if nominal in (50, 60) else None,
+        rates=rates if rate_count and all(rate > 0 for rate, _ in rates) else [],
+        declared=rates[-1][1],
+        start_ns=None if start_ns is None else start_ns - (zone_ns or 0),
+        clock=_clock(quality) if zone_ns is not None and start_ns is not None else ClockState(),
+        data_type=data_type,
+        tick=multiplier * (1e-9 if len(start[1].partition(".")[2]) > 6 else 1e-6),
+    )
+
+
+def _analog(lines: _Lines) -> AnalogLine:
+    fields = lines.take(
+        "an analog channel: n,id,phase,circuit,unit,a,b,skew,min,max[,primary,secondary,P|S]", 8
+    )
+    while len(fields) > 10 and not fields[-1]:
+        fields.pop()
+    if len(fields) > 13 or (len(fields) == 13 and fields[12].upper() not in ("P", "S")):
+        raise lines.error()  # a comma in a name, or as the decimal mark, has shifted the fields
+    is_current, factor = read_unit(fields[4])
+    if len(fields) == 13 and fields[12].upper() == "S":
+        primary, secondary = lines.number(fields[10]), lines.number(fields[11])
+        if not (primary and secondary):
+            raise lines.error()
+        factor *= primary / secondary
+    gain, offset, skew = lines.number(fields[5]), lines.number(fields[6], 0), lines.number(fields[7], 0) / 1e6
+    if abs(skew) > _LARGEST_SKEW:
+        raise ValueError(f"channel {fields[1]!r} has a skew of {skew * 1000:g} ms; the limit is 2 ms")
+    return AnalogLine(fields[1], is_current, gain * factor, offset * factor, skew)
+
+
+def _rate(lines: _Lines) -> tuple[float, int]:
+    fields = lines.take("a sample rate and its last sample", 2)
+    if any(fields[2:]):
+        raise lines.error()
+    return lines.number(fields[0], 0), int(lines.number(fields[1]))
+
+
+def _start_ns(date: str, time: str, month_first: bool) -> int | None:
+    """None when it is no date: the samples are still of use."""
+    date_parts = re.fullmatch(r"(\d+)[/.-](\d+)[/.-](\d+)", date)
+    time_parts = re.fullmatch(r"(\d+):(\d+):(\d+)(?:\.(\d*))?", time)
+    if not date_parts or not time_parts:
+        return None
+    day, month, year = map(int, date_parts.groups())
+    if day > 31:
+        year, day = day, year
+    elif (month_first and day <= 12) or month > 12:
+        day, month = month, day
+    year += 0 if year >= 100 else 1900 if year >= 70 else 2000
+    hour, minute, second = map(int, time_parts.groups()[:3])
+    try:
+        whole_ns = to_ns(datetime(year, month, day, hour, minute, tzinfo=UTC)) + second * 10**9
+    except (ValueError, OverflowError):
+        return None
+    return whole_ns + fraction_ns(time_parts[4] or "0") if 1970 <= year < 2106 else None
+
+
+def _zone_ns(code: str) -> int | None:
+    """Such as `+9`, `-4` or `+5h30`."""
+    parts = re.fullmatch(r"([+-]?)(\d\d?)(?:[h:](\d\d))?", code.lower())
+    if not parts:
+        return None
+    return (-1 if parts[1] == "-" else 1) * (int(parts[2]) * 60 + int(parts[3] or 0)) * 60 * 10**9
+
+
+def _clock(quality: str) -> ClockState:
+    """The code is that of C37.118's time quality byte."""
+    if not re.fullmatch(r"[0-9A-Ba-b]", quality):
+        return ClockState()
+    code = int(quality, 16)
+    return ClockState(False, 0.999 * 10.0 ** (code - 1)) if code else ClockState(True, None)

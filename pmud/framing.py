@@ -1,0 +1,77 @@
+"""What a PMU's stream carries, and its reports as data frames."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from c37118 import Component, Config, PhasorChannel, PmuConfig
+from c37118.data_codec import DataCodec
+from pmud.pipeline import Pipeline, Reports
+from pmud.sources.base import Group, SourceInfo
+
+SEQUENCES = {
+    "all": (Component.POSITIVE, Component.NEGATIVE, Component.ZERO),
+    "positive": (Component.POSITIVE,),
+    "none": (),
+}
+_THIRD_TURN = np.exp(2j * np.pi / 3)
+
+
+def with_sequences(
+    phasors: NDArray[np.complex128], groups: Sequence[Group], components: Sequence[Component]
+) -> NDArray[np.complex128]:
+    """The phasors, followed by each group's symmetrical components."""
+    if not groups or not components:
+        return phasors
+    turns = _THIRD_TURN ** np.outer(components, range(3)) / 3  # a component's number is its order
+    phases = phasors[:, [group.phases for group in groups]]
+    sequences = (phases[:, :, np.newaxis, :] * turns).sum(axis=3)
+    return np.concatenate([phasors, sequences.reshape(len(phasors), -1)], axis=1)
+
+
+def phasor_channels(info: SourceInfo, components: Sequence[Component]) -> list[PhasorChannel]:
+    phase_of = {
+        index: Component(Component.A + place)
+        for group in info.groups
+        for place, index in enumerate(group.phases)
+    }
+    measured = [
+        PhasorChannel(channel.name, channel.is_current, phase_of.get(index, Component.UNKNOWN))
+        for index, channel in enumerate(info.channels)
+    ]
+    return measured + [
+        PhasorChannel(f"{group.name}{component:d}", info.channels[group.phases[0]].is_current, component)
+        for group in info.groups
+        for component in components
+    ]
+
+
+class Framer:
+    """Float polar with no scaling: the one format that every client reads the same way."""
+
+    def __init__(self, pipeline: Pipeline, id: int, station: str, sequences: str) -> None:
+        info, estimator = pipeline.info, pipeline.estimator
+        self._groups, self._components = info.groups, SEQUENCES[sequences]
+        pmu = PmuConfig(
+            id,
+            station,
+            phasor_channels(info, self._components),
+            nominal=pipeline.nominal,
+            service_class=estimator.service_class,
+            window_us=round((estimator.before + estimator.after + 1) / info.sample_rate * 1e6),
+            group_delay_us=round(estimator.after / info.sample_rate * 1e6),
+        )
+        self.config = Config(id, pipeline.rate, [pmu])
+        self._codec = DataCodec(self.config)
+
+    def encode(self, reports: Reports) -> list[bytes]:
+        layout = self._codec.layout
+        phasors = with_sequences(reports.phasors, self._groups, self._components)
+        values = np.empty((len(phasors), layout.width))
+        values[:, layout.magnitude] = np.abs(phasors)
+        values[:, layout.angle] = np.angle(phasors)
+        values[:, layout.stat.start] = reports.stat
+        values[:, layout.freq.start] = reports.freq
+        values[:, layout.rocof.start] = reports.rocof
+        return self._codec.encode_rows(reports.times_ns.tolist(), reports.quality.tolist(), values)

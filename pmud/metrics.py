@@ -1,0 +1,21 @@
+"""pmud's metrics, and where each stands in /status."""
+
+from synchrod.metrics import Metric, MetricGroup, output_metrics
+
+_PMU = (
+    Metric("pmud_clock_locked", "gauge", "locked", "1 while reports are marked as synchronised to UTC"),
+    Metric("pmud_time_error_seconds", "gauge", "time_error_seconds", "Bound on the time tag's error"),
+    Metric("pmud_sample_rate_hertz", "gauge", "sample_rate", "The sample rate as the time base measures it"),
+    Metric("pmud_sample_gaps_total", "counter", "sample_gaps", "Breaks in the samples or in their time"),
+    Metric("pmud_samples_lost_total", "counter", "samples_lost", "Samples in the gaps of known length"),
+    Metric("pmud_reports_total", "counter", "reports", "Reports made"),
+    Metric("pmud_reports_invalid_total", "counter", "reports_invalid", "Reports with STAT bit 15 or 14 set"),
+    Metric("pmud_reports_overrun_total", "counter", "reports_overrun", "Reports lost to a stalled sender"),
+    Metric("pmud_frequency_hertz", "gauge", "frequency", "The newest frequency"),
+    Metric("pmud_estimate_seconds", "histogram", "estimate_seconds", "From a block of samples to its frames"),
+    Metric(
+        "pmud_latency_seconds", "histogram", "latency_seconds", "From a frame's time stamp to its sending"
+    ),
+)
+
+GROUPS = (MetricGroup("", {}, _PMU), output_metrics("pmud"))

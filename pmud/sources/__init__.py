@@ -1,0 +1,1 @@
+"""Where samples come from. A source knows nothing of phasors."""

@@ -1,0 +1,42 @@
+"""A recording as a source."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pmud.files.recording import Recording, Samples
+from pmud.sources.base import Block, Mark, SourceInfo
+
+
+class Playback:
+    """With `loop`, one missing sample parts each pass from the next, so no report spans the seam."""
+
+    def __init__(self, recording: Recording, start_ns: int, loop: bool = False) -> None:
+        self.info = SourceInfo(recording.sample_rate, recording.channels)
+        self._recording = recording
+        self._start_ns = start_ns
+        self._loop = loop
+        self._pieces: Iterator[Samples] = recording.pieces()
+        self._piece: Samples = np.empty((len(recording.channels), 0))
+        self._next = 0
+
+    def time_of(self, sample: int) -> int:
+        return self._start_ns + round(sample / self.info.sample_rate * 1e9)
+
+    def read(self, wanted: int) -> Block | None:
+        if self._piece.shape[1] == 0:
+            piece = next(self._pieces, None)
+            if piece is None and self._loop:
+                self._pieces = self._recording.pieces()
+                piece = next(self._pieces, None)
+                self._next += 1
+            if piece is None:
+                return None
+            self._piece = piece
+        samples, self._piece = self._piece[:, :wanted], self._piece[:, wanted:]
+        block = Block(self._next, samples, [Mark(0, self._start_ns)] if self._next == 0 else ())
+        self._next += samples.shape[1]
+        return block
+
+    def close(self) -> None:
+        self._pieces = iter(())

@@ -1,0 +1,141 @@
+"""Three-phase voltages and currents, sampled by an ADC whose clock runs free."""
+
+import math
+from fractions import Fraction
+from typing import Annotated, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from c37118.timing import SECOND
+from pmud.sources.base import Block, Channel, Group, Mark, Source, SourceInfo
+from pmud.sources.paced import Paced
+from pmud.sources.settings import SourceSettings
+from synchrod.settings import Section
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Seconds = Annotated[float, Field(ge=0)]
+
+_RATE_TOLERANCE = 1e-3
+_PHASE_SHIFTS = -2 * np.pi / 3 * np.arange(3)[:, np.newaxis]
+_CHANNELS = tuple(Channel(kind + phase, kind == "I") for kind in "VI" for phase in "ABC")
+
+
+class Modulation(Section):
+    frequency: Annotated[float, Field(gt=0, le=50)] = 1.0
+    magnitude: Share = 0.0
+    angle: Annotated[float, Field(ge=0, le=180)] = 0.0
+
+
+class Ramp(Section):
+    at: Seconds = 0.0
+    duration: Seconds = 1.0
+    rocof: Annotated[float, Field(ge=-100, le=100)] = 1.0
+
+
+class Step(Section):
+    at: Seconds = 0.0
+    magnitude: Annotated[float, Field(ge=-1, le=100)] = 0.0
+    angle: float = 0.0
+
+
+class SimulatorSettings(SourceSettings):
+    is_hardware: ClassVar[bool] = False
+
+    frequency: Annotated[float, Field(ge=10, le=100)] | None = None
+    rms: Annotated[float, Field(ge=0, le=1e7)] = 230.0
+    phase: float = 0.0
+    current_rms: Annotated[float, Field(ge=0, le=1e7)] = 10.0
+    current_lag: float = 30.0
+    sample_rate: Annotated[float, Field(gt=0)] = 4800.0
+    clock_ppm: Annotated[float, Field(ge=-900, le=900)] = 0.0
+    harmonics: dict[Annotated[int, Field(ge=2, le=100)], Share] = Field(default_factory=dict)
+    snr_db: Annotated[float, Field(ge=0, le=300)] | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+    unbalance: Share = 0.0
+    modulation: Modulation | None = None
+    ramp: tuple[Ramp, ...] = ()
+    step: tuple[Step, ...] = ()
+
+    def describe(self, nominal: int) -> str:
+        extras = ("harmonics", "snr_db", "unbalance", "modulation", "ramp", "step", "clock_ppm")
+        used = [name for name in extras if getattr(self, name)]
+        return (
+            f"simulator, {self.rms:g} V and {self.current_rms:g} A at {self.frequency or nominal:g} Hz, "
+            f"{self.sample_rate:g} samples/s" + (f", with {', '.join(used)}" if used else "")
+        )
+
+    def preview(self, nominal: int) -> SourceInfo:
+        groups = (Group("V", (0, 1, 2)), Group("I", (3, 4, 5)))
+        return SourceInfo(self.sample_rate, _CHANNELS, groups, _RATE_TOLERANCE)
+
+    def open(self, nominal: int) -> Source:
+        return Paced(lambda now_ns: Simulator(self, nominal, now_ns))
+
+
+class Simulator:
+    """Like a real ADC beside a GPS receiver, it reveals its true rate only through a mark at each second."""
+
+    def __init__(self, settings: SimulatorSettings, nominal: int, start_ns: int) -> None:
+        self.info = settings.preview(nominal)
+        self._settings = settings
+        self._start_ns = start_ns
+        self._frequency = settings.frequency or nominal
+        self._true_rate = settings.sample_rate * (1 + settings.clock_ppm / 1e6)
+        # Exact arithmetic: a float cannot hold the cycles since 1970 to a useful fraction.
+        cycles = Fraction(str(self._frequency)) * Fraction(start_ns, SECOND) % 1
+        self._start_cycles = float(cycles) + settings.phase / 360
+        self._peaks = math.sqrt(2) * np.repeat([settings.rms, settings.current_rms], 3)[:, np.newaxis]
+        self._lags = np.radians([0.0, settings.current_lag])[:, np.newaxis, np.newaxis]
+        self._random = np.random.default_rng(settings.seed)
+        self._next = 0
+        self._next_pulse_ns = (start_ns // SECOND - 1) * SECOND  # the receiver was pulsing before we came
+
+    def time_of(self, sample: int) -> int:
+        return self._start_ns + round(sample / self._true_rate * 1e9)
+
+    def read(self, wanted: int) -> Block:
+        first, self._next = self._next, self._next + wanted
+        marks = []
+        while (sample := (self._next_pulse_ns - self._start_ns) / 1e9 * self._true_rate) <= self._next - 1:
+            marks.append(Mark(sample, self._next_pulse_ns))
+            self._next_pulse_ns += SECOND
+        return Block(first, self._waveforms(np.arange(first, self._next) / self._true_rate), marks)
+
+    def close(self) -> None:
+        pass
+
+    def _waveforms(self, time: NDArray[np.float64]) -> NDArray[np.float64]:
+        settings = self._settings
+        size, angle = self._envelope(time)
+        angles = angle - self._lags + _PHASE_SHIFTS
+        wave = np.cos(angles)
+        if settings.unbalance:
+            wave += settings.unbalance * np.cos(angles - 2 * _PHASE_SHIFTS)
+        for order, share in settings.harmonics.items():
+            if order * self._frequency < settings.sample_rate / 2:  # the rest end in the anti-alias filter
+                wave += share * np.cos(order * angles)
+        wave = wave.reshape(6, -1) * size
+        if settings.snr_db is not None:
+            deviation = 10 ** (-settings.snr_db / 20) / math.sqrt(2)
+            wave += self._random.normal(0, deviation, (len(time), 6)).T
+        samples: NDArray[np.float64] = wave * self._peaks
+        return samples
+
+    def _envelope(self, time: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Relative magnitude, and phase A's whole angle in radians, at seconds since the start."""
+        settings = self._settings
+        size = np.ones(len(time))
+        cycles = self._start_cycles + self._frequency * time
+        for ramp in settings.ramp:
+            ramped = np.clip(time - ramp.at, 0, ramp.duration)
+            cycles += ramp.rocof * ramped * (time - ramp.at - ramped / 2)
+        for step in settings.step:
+            size *= 1 + step.magnitude * (time >= step.at)
+            cycles += step.angle / 360 * (time >= step.at)
+        if modulation := settings.modulation:
+            swing = np.cos(2 * np.pi * modulation.frequency * (time + self._start_ns % (3600 * SECOND) / 1e9))
+            size *= 1 + modulation.magnitude * swing
+            cycles -= modulation.angle / 360 * swing
+        return size, 2 * np.pi * (cycles % 1)

@@ -1,0 +1,70 @@
+"""The life of a daemon: the event loop, signals, and its listeners."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import resource
+import signal
+import sys
+from collections.abc import Coroutine
+from typing import Any
+
+import uvloop
+
+from c37118 import LinkError, Server
+from synchrod import __version__
+from synchrod.errors import Failure
+from synchrod.metrics import Status
+from synchrod.settings import ListenerSettings
+
+log = logging.getLogger("synchrod")
+
+_SWITCH_INTERVAL = 0.0005  # s that a helper thread may hold the interpreter while the loop waits
+
+
+def run_until_signalled(main: Coroutine[Any, Any, None]) -> None:
+    """Run `main` to its end, or cancel it on SIGTERM or SIGINT and return normally."""
+
+    async def supervise() -> None:
+        task = asyncio.create_task(main)
+        signalled = False
+
+        def stop(number: signal.Signals) -> None:
+            nonlocal signalled
+            if not signalled:
+                signalled = True
+                log.info("stopping on %s", number.name)
+                task.cancel()
+
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop, number)
+        try:
+            await task
+        except asyncio.CancelledError:
+            if not signalled:
+                raise
+        except LinkError as error:
+            raise Failure(str(error)) from None
+
+    with contextlib.suppress(ValueError, OSError):  # each link takes a descriptor
+        hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    gc.freeze()  # a full collection would otherwise walk every imported module, for tens of milliseconds
+    uvloop.run(supervise())
+
+
+def make_server(settings: ListenerSettings, description: str) -> Server:
+    return Server(
+        settings.url,
+        header=f"synchrod {__version__} {description}",
+        queue_size=settings.queue_frames,
+        max_clients=settings.max_clients,
+    )
+
+
+def server_status(server: Server, id: int) -> Status:
+    clients = server.clients
+    counters = {name: getattr(server, name) for name in ("sent", "dropped", "refused", "ignored")}
+    return {"url": server.url, "id": id, **counters, "client_count": len(clients), "clients": clients}

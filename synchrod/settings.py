@@ -1,0 +1,152 @@
+"""Reading a TOML settings file into a model, with errors that fit on one line."""
+
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+from pydantic_core import ErrorDetails, PydanticCustomError
+
+from c37118.net.address import parse_address
+from synchrod.errors import UsageError
+from synchrod.text import nearest, unicode_encoding
+
+MAX_FILE_SIZE = 4 << 20
+_ERRORS_SHOWN = 3
+
+
+class Section(BaseModel):
+    """A table of a settings file. An unknown key is an error."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, str_strip_whitespace=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, table: Any) -> Any:
+        if not isinstance(table, Mapping):
+            return table
+        for key, value in table.items():
+            if key not in cls.model_fields:
+                raise _key_error(
+                    key, f'unknown key; the nearest valid one is "{nearest(key, cls.model_fields)}"'
+                )
+            if isinstance(value, bool) and cls.model_fields[key].annotation is not bool:
+                raise _key_error(key, f"{str(value).lower()} makes no sense here")
+        return table
+
+
+def _key_error(key: str, text: str) -> PydanticCustomError:
+    return PydanticCustomError("key", "{text}", {"key": key, "text": text})
+
+
+def _fold_case(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _beside_settings(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / path.expanduser()
+
+
+def _number_as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, int) else value
+
+
+AnyCase = BeforeValidator(_fold_case)
+Text = Annotated[str, BeforeValidator(_number_as_text)]
+LocalPath = Annotated[Path, AfterValidator(_beside_settings)]
+StreamId = Annotated[int, Field(ge=1, le=65534)]
+Rate = Annotated[int, Field(ge=1, le=240)]
+TcpUrl = Annotated[Text, AfterValidator(lambda url: parse_address(url).url)]
+
+
+def http_address(default_port: int) -> AfterValidator:
+    return AfterValidator(lambda text: str(parse_address(text, "http", default_port)))
+
+
+class ListenerSettings(Section):
+    """What every TCP output has."""
+
+    url: TcpUrl
+    queue_frames: Annotated[int, Field(ge=1, le=100_000)] = 256
+    max_clients: Annotated[int, Field(ge=1, le=10_000)] = 256
+
+
+def check_listeners(outputs: Iterable[ListenerSettings], http_listen: str | None) -> None:
+    addresses = [parse_address(output.url) for output in outputs]
+    addresses += [parse_address(http_listen)] if http_listen else []
+    for address in addresses:
+        if address.port and addresses.count(address) > 1:
+            raise ValueError(f"two listeners are set to {address}")
+
+
+_S = TypeVar("_S", bound=Section)
+
+
+def load_settings(path: Path, model: type[_S]) -> _S:
+    try:
+        document = tomllib.loads(_read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        hint = "; write a backslash twice, or use single quotes" if "\\" in str(error) else ""
+        raise UsageError(f"{path}: not valid TOML: {error}{hint}") from None
+    try:
+        return model.model_validate(document, context={"folder": path.parent})
+    except ValidationError as error:
+        faults = [_describe(fault, document) for fault in error.errors()]
+        more = f" | and {len(faults) - _ERRORS_SHOWN} more" if len(faults) > _ERRORS_SHOWN else ""
+        raise UsageError(f"{path}: {' | '.join(faults[:_ERRORS_SHOWN])}{more}") from None
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_FILE_SIZE + 1)
+    except OSError as error:
+        raise UsageError(f"{path}: {error.strerror}") from None
+    if len(raw) > MAX_FILE_SIZE:
+        raise UsageError(f"{path}: a settings file may have at most {MAX_FILE_SIZE >> 20} MiB")
+    text = raw.decode(unicode_encoding(raw) or "utf-8", "replace").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    for number, line in enumerate(text.split("\n"), 1):
+        content = line.partition("#")[0]
+        # A code page does no harm in a comment, but in a value it would have to be guessed.
+        if "\ufffd" in content or ("\ufffd" in line and (content.count('"') % 2 or content.count("'") % 2)):
+            raise UsageError(f"{path}: line {number} is not UTF-8; save the file with that encoding")
+        if content.partition("=")[2].strip().startswith(("\u201c", "\u201e", "\u2018")):
+            raise UsageError(f'{path}: line {number} has curly quotes; use straight ones (")')
+    return text
+
+
+def _describe(fault: ErrorDetails, document: Any) -> str:
+    context = fault.get("ctx", {})
+    location = [*fault["loc"], *([context["key"]] if fault["type"] == "key" else [])]
+    text = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    if fault["type"] == "missing":
+        text = "is missing"
+    elif fault["type"] in ("tuple_type", "list_type") and isinstance(fault["input"], dict):
+        text = f"write [[{'.'.join(map(str, location))}]] with double brackets"
+    elif fault["type"] == "model_type":
+        text = f"should be one table, written [{'.'.join(map(str, location))}]"
+    elif fault["type"] not in ("key", "value_error"):
+        text = f"{text.replace('valid tuple', 'list')}, not {fault['input']!r:.60}"
+    return f"{_place(location, document)}: {text}" if location else text
+
+
+def _place(location: list[Any], document: Any) -> str:
+    """Such as `[pmu] rate`, or `[[input]] no. 2, id`."""
+    table, keys = location[0], [key for key in location[1:] if key != "[key]"]
+    if keys and isinstance(keys[0], int):
+        words = [f"[[{table}]] no. {keys.pop(0) + 1}{',' if keys else ''}"]
+    else:
+        words = [f"[{table}]" if keys or isinstance(document.get(table), dict) else str(table)]
+    return " ".join([*words, *(f"no. {key + 1}" if isinstance(key, int) else str(key) for key in keys)])

@@ -1,0 +1,56 @@
+"""Writing result tables: where they go, and how a cell is spelled."""
+
+import csv
+import math
+import os
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from synchrod.errors import Failure, UsageError
+from synchrod.text import printable
+
+
+@contextmanager
+def open_output(path: Path | None, inputs: Iterable[Path] = (), *, live: bool = False) -> Iterator[TextIO]:
+    """Standard output, or a file that replaces an older one only when the job succeeds.
+
+    A `live` file is written in place, so that it can be read while it grows.
+    """
+    if path is None:
+        yield sys.stdout
+        return
+    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise UsageError(f"{path} is the input; choose another name for the output")
+    in_place = live or path.is_symlink() or (path.exists() and not path.is_file())
+    target = path if in_place else path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        file = target.open("w", encoding="utf-8", newline="")
+    except OSError as error:
+        raise Failure(f"cannot write {path}: {error.strerror}") from None
+    try:
+        with file:
+            yield file
+        if not in_place:
+            target.replace(path)
+    finally:
+        if not in_place:
+            target.unlink(missing_ok=True)
+
+
+def write_header(file: TextIO, names: Sequence[str]) -> None:
+    """Names come from devices, so none may start a spreadsheet formula."""
+    cells = ["'" * name.startswith(("=", "+", "-", "@")) + printable(name) for name in names]
+    csv.writer(file, lineterminator="\n").writerow(cells)
+
+
+def cell(value: float) -> str:
+    """Full precision; empty when absent."""
+    return repr(value) if math.isfinite(value) else ""
+
+
+def number_or_null(value: float | None) -> float | None:
+    """JSON has no NaN and no infinity."""
+    return value if value is not None and math.isfinite(value) else None

@@ -1,0 +1,76 @@
+"""Text from files, users and devices."""
+
+import codecs
+import difflib
+import re
+from collections.abc import Iterable
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def unicode_encoding(head: bytes) -> str | None:
+    """The Unicode encoding of a file that starts with these bytes, or None for a legacy code page."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    for encoding, high_bytes in (("utf-16-le", head[1:64:2]), ("utf-16-be", head[0:64:2])):
+        if high_bytes.count(0) > len(high_bytes) / 2:
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return None
+    return "utf-8"
+
+
+def guess_code_page(head: bytes) -> str:
+    """Cyrillic words are whole runs of high bytes; Western accents stand alone."""
+    in_runs = sum(map(len, re.findall(rb"[\xc0-\xff]{2,}", head)))
+    return "cp1251" if 2 * in_runs > len(re.findall(rb"[\x80-\xff]", head)) else "cp1252"
+
+
+def printable(text: str) -> str:
+    """One line that cannot steer a terminal or forge a log entry."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    return max(
+        choices, key=lambda choice: difflib.SequenceMatcher(None, word.lower(), choice.lower()).ratio()
+    )
+
+
+def unique_names(names: Iterable[str], blank: str = "ch") -> list[str]:
+    """Blank names are numbered, and repeats get `_2`, `_3`, ..."""
+    wanted = [name or f"{blank}{number}" for number, name in enumerate(names, 1)]
+    taken, repeats = set(wanted), dict.fromkeys(wanted, 0)
+    result = []
+    for name in wanted:
+        repeats[name] += 1
+        if repeats[name] > 1:
+            while f"{name}_{repeats[name]}" in taken:
+                repeats[name] += 1
+            name = f"{name}_{repeats[name]}"
+            taken.add(name)
+        result.append(name)
+    return result
+
+
+def describe_duration(seconds: float) -> str:
+    """A length of time in the unit that suits it, such as "4.8 days"."""
+    size = abs(seconds)
+    for unit, length in (("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if size >= 2 * length:
+            return f"{size / length:.1f} {unit}"
+    for unit, length_s in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
+        if size >= length_s:
+            return f"{size / length_s:.3g} {unit}"
+    return f"{size * 1e9:.0f} ns"
