@@ -1,0 +1,1 @@
+"""The concentrator daemon. Internal: use the `pdcd` command."""

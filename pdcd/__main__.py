@@ -1,0 +1,3 @@
+from pdcd.cli import main
+
+main()

@@ -1,0 +1,110 @@
+"""The `pdcd` command. Each subcommand imports what it needs, so that --help answers at once."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from synchrod import cli
+
+app = cli.make_app(
+    "pdcd",
+    "A phasor data concentrator: many IEEE C37.118.2 streams in, time-aligned streams out.",
+    cli.examples("pdcd demo", "pdcd run -c config/pdcd.toml", "pdcd tap tcp://127.0.0.1:4712 --id 7"),
+)
+
+
+class TableFormat(StrEnum):
+    text = "text"
+    csv = "csv"
+    jsonl = "jsonl"
+
+
+FormatOption = Annotated[TableFormat, typer.Option(case_sensitive=False, help="Text is for people to read.")]
+FramesOption = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Stop after this many data frames.")
+]
+
+
+@app.command(epilog=cli.examples("pdcd run -c config/pdcd.toml"))
+def run(config: cli.SettingsFile, log_level: cli.LogLevelOption = cli.LogLevel.info) -> None:
+    """Run the daemon until SIGTERM or Ctrl-C."""
+    cli.exit_on_signal_while_starting()
+    from pdcd.daemon import Daemon
+    from pdcd.settings import Settings
+    from synchrod.logs import daemon_logging
+    from synchrod.service import run_until_signalled
+    from synchrod.settings import load_settings
+
+    settings = load_settings(config, Settings)
+    with daemon_logging(log_level):
+        run_until_signalled(Daemon(settings).run())
+
+
+@app.command(epilog=cli.examples("pdcd check -c config/pdcd.toml"))
+def check(config: cli.SettingsFile) -> None:
+    """Validate settings and say what they mean, opening nothing."""
+    from pdcd.describe import describe, doubts
+    from pdcd.settings import Settings
+    from synchrod.settings import load_settings
+
+    settings = load_settings(config, Settings)
+    cli.print_check(config, describe(settings), doubts(settings))
+
+
+@app.command(
+    epilog=cli.examples(
+        "pdcd tap tcp://127.0.0.1:4712 --id 7",
+        "pdcd tap tcp://127.0.0.1:4722 --id 100 --frames 500 --format csv -o ten-seconds.csv",
+    )
+)
+def tap(
+    url: Annotated[str, typer.Argument(metavar="URL", help="Such as tcp://127.0.0.1:4712.")],
+    id: Annotated[int, typer.Option("--id", metavar="N", min=0, max=65535, help="The stream's ID code.")],
+    frames: FramesOption = None,
+    format: FormatOption = TableFormat.text,
+    timeout: Annotated[
+        float, typer.Option(metavar="SECONDS", min=0.1, help="Give up after this silence.")
+    ] = 5,
+    output: cli.OutputFile = None,
+) -> None:
+    """Connect to a PMU or PDC, and print its configuration and data."""
+    from c37118.net.address import parse_address
+    from pdcd.tools.tap import tap
+    from synchrod.service import run_until_signalled
+
+    cli.checked("URL", parse_address, url)
+    run_until_signalled(tap(url, id, format, frames, timeout, output))
+
+
+@app.command(
+    epilog=cli.examples("pdcd decode substation.pcap", "pdcd decode stream.bin --format csv -o data.csv")
+)
+def decode(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A pcap, a pcapng, or bare frames; may be gzipped.")
+    ],
+    frames: FramesOption = None,
+    format: FormatOption = TableFormat.text,
+    output: cli.OutputFile = None,
+) -> None:
+    """Print the configurations and data in a capture."""
+    from pdcd.tools.decode import decode_file
+
+    decode_file(file, format, frames, output)
+
+
+@app.command(epilog=cli.examples("pdcd demo", "pdcd demo --seconds 10"))
+def demo(
+    seconds: Annotated[float | None, typer.Option(metavar="N", min=0, help="End after this long.")] = None,
+) -> None:
+    """Run two simulated PMUs and a concentrator on loopback, and show the aligned stream."""
+    from pdcd.tools.demo import run_demo
+    from synchrod.service import run_until_signalled
+
+    run_until_signalled(run_demo(seconds))
+
+
+def main() -> None:
+    cli.run_app(app, "pdcd")

@@ -1,0 +1,1 @@
+"""The commands beside the daemon: tap, decode and demo."""
