@@ -1,0 +1,176 @@
+"""The aligner on a made-up clock. Times are milliseconds from the first slot."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pdcd.aligner import Aligner
+
+MS = 1_000_000
+UTC = 1_800_000_000_000  # ms
+FIRST = UTC // 20
+DAY = 86_400_000
+
+
+class Rig:
+    def __init__(self, inputs=2, wait=200, absolute=False, host_error=0):
+        self.aligner = Aligner(inputs, 50, wait * MS, absolute)
+        self.host_offset = -(UTC + host_error) * MS
+        self.now = 0
+        self.sent = []  # slot, when it left, which inputs it had
+        for index in range(inputs):
+            self.aligner.set_connected(index, True)
+
+    def _note(self, slots):
+        for slot in slots:
+            self.sent.append(
+                (slot.number - FIRST, self.now / MS, [i for i, f in enumerate(slot.frames) if f])
+            )
+
+    def until(self, time):
+        while (deadline := self.aligner.next_deadline()) is not None and deadline <= time * MS:
+            self.now = max(self.now, deadline)
+            self._note(self.aligner.take_due(self.now, self.host_offset))
+        self.now = round(time * MS)
+
+    def play(self, *streams, end):
+        """Each stream lists (arrival, stamp)."""
+        events = sorted((at, index, stamp) for index, stream in enumerate(streams) for at, stamp in stream)
+        for at, index, stamp in events:
+            self.until(at)
+            if self.aligner.add(index, round((UTC + stamp) * MS), b"frame", self.now):
+                self._note(self.aligner.take_complete())
+        self.until(end)
+        return self.sent
+
+
+def stream(slots, delay=30, clock=0):
+    return [(20 * slot + delay, 20 * slot + clock) for slot in slots]
+
+
+def numbers(sent):
+    return [number for number, _, _ in sent]
+
+
+def test_a_complete_slot_leaves_at_once():
+    sent = Rig().play(stream(range(3)), stream(range(3), delay=45), end=100)
+    assert sent == [(0, 45, [0, 1]), (1, 65, [0, 1]), (2, 85, [0, 1])]
+
+
+@pytest.mark.parametrize(("absolute", "leaves"), [(False, 250), (True, 220)])
+def test_an_incomplete_slot_leaves_when_its_wait_ends_and_order_is_kept(absolute, leaves):
+    rig = Rig(absolute=absolute)
+    sent = rig.play(stream(range(3)), [*stream([0, 2]), (255, 20)], end=256)
+    assert sent[:3] == [(0, 30, [0, 1]), (1, leaves, [0]), (2, leaves, [0, 1])]
+    assert rig.aligner.lanes[1].late == 1
+
+
+def test_a_later_slots_wait_can_end_an_earlier_ones():
+    sent = Rig(3).play(stream([0, 2]), stream(range(3), delay=130), stream([0]), end=300)
+    assert sent[1:3] == [(1, 270, [1]), (2, 270, [0, 1])]
+
+
+def test_stamps_go_to_the_nearest_slot_and_duplicates_are_counted():
+    rig = Rig()
+    sent = rig.play([(30, 9.9), (50, 10.1), (51, 20)], [(31, -9.9), (52, 29.9)], end=60)
+    assert sent == [(0, 31, [0, 1]), (1, 52, [0, 1])]
+    assert rig.aligner.lanes[0].duplicate == 1
+
+
+def test_an_input_that_is_down_is_not_waited_for():
+    rig = Rig()
+    rig.play(stream(range(2)), stream([0]), end=60)
+    rig.aligner.set_connected(1, False)
+    assert [slot.number - FIRST for slot in rig.aligner.take_complete()] == [1]
+    assert rig.play(stream([2]), end=80)[-1] == (2, 70, [0])
+
+
+@pytest.mark.parametrize("host_error", [0, 5 * DAY])
+def test_the_cadence_goes_on_through_silence(host_error):
+    slots = [*range(5), *range(1000, 1005)]
+    sent = Rig(1, host_error=host_error).play(stream(slots), end=20_215)
+    assert numbers(sent) == list(range(1005))
+    assert sent[500] == (500, 10_230, [])
+    assert [number for number, _, inputs in sent if inputs] == slots
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+@pytest.mark.parametrize("clock", [-UTC, -5 * DAY, -10_000, 10_000, 3650 * DAY])
+def test_a_wrong_clock_costs_the_other_input_nothing(clock, absolute):
+    rig = Rig(absolute=absolute)
+    sent = rig.play(stream(range(1000), delay=25, clock=clock), stream(range(1000)), end=20_015)
+    assert numbers(sent) == list(range(1000))
+    assert all(inputs == [1] for _, _, inputs in sent)
+    assert sent[50:] == [(slot, 20 * slot + 30, [1]) for slot in range(50, 1000)]
+    assert rig.aligner.lanes[0].lead == pytest.approx(clock * MS, abs=50 * MS)
+
+
+def test_a_clock_slightly_ahead_does_not_start_the_wait_too_soon():
+    sent = Rig().play(stream(range(200), clock=500), stream(range(200)), end=4015)
+    assert numbers(sent) == list(range(200))
+    assert all(1 in inputs for _, _, inputs in sent)
+
+
+def test_two_inputs_outvote_one_when_the_host_is_wrong_too():
+    rig = Rig(3, host_error=5 * DAY)
+    sent = rig.play(stream(range(100), 20, clock=4 * DAY), stream(range(100)), stream(range(100)), end=2015)
+    assert [(number, inputs) for number, _, inputs in sent] == [(slot, [1, 2]) for slot in range(100)]
+
+
+def test_one_wild_stamp_changes_nothing():
+    frames = stream(range(100))
+    frames[50] = (frames[50][0], 365 * DAY)
+    rig = Rig(1, host_error=DAY)
+    assert [number for number, _, inputs in rig.play(frames, end=2015) if not inputs] == [50]
+    assert (rig.aligner.jumps, rig.aligner.lanes[0].early) == (0, 1)
+
+
+def test_a_good_input_takes_over_from_a_wrong_one_that_came_first():
+    rig = Rig()
+    sent = rig.play(stream(range(300), clock=365 * DAY), stream(range(100, 300)), end=6015)
+    assert sent[-100:] == [(slot, 20 * slot + 30, [1]) for slot in range(200, 300)]
+    assert rig.aligner.jumps == 1
+
+
+def test_the_only_input_failing_to_1970_does_not_take_the_stream_along():
+    sent = Rig(1).play(stream(range(50)) + stream(range(50, 500), clock=-UTC), end=10_215)
+    assert numbers(sent) == list(range(500))
+
+
+def test_a_step_of_the_hosts_clock_is_harmless_to_a_relative_wait():
+    rig = Rig()
+    rig.play(stream(range(50)), stream(range(50)), end=1015)
+    rig.host_offset += 3600_000 * MS
+    sent = rig.play(stream(range(50, 200)), stream(range(50, 200)), end=4015)
+    assert sent == [(slot, 20 * slot + 30, [0, 1]) for slot in range(200)]
+
+
+def test_a_lasting_rise_in_latency_is_followed():
+    sent = Rig(1).play(stream(range(50)) + stream(range(50, 200), delay=700), end=4685)
+    assert numbers(sent) == list(range(200))
+    assert all(inputs for _, _, inputs in sent[100:])
+
+
+@pytest.mark.parametrize("speed", [10, 1000])
+def test_a_replay_faster_than_real_time_loses_nothing(speed):
+    first, second = ([(20 * slot / speed + lag, 20 * slot) for slot in range(1501)] for lag in (0, 20))
+    sent = Rig(host_error=6000 * DAY).play(first, second, end=30_000 / speed + 21)
+    assert [(number, inputs) for number, _, inputs in sent] == [(slot, [0, 1]) for slot in range(1501)]
+
+
+def test_a_long_suspension_is_skipped_not_replayed():
+    rig = Rig(1)
+    rig.play(stream(range(5)), end=120)
+    assert len(rig.aligner.take_due(DAY * MS, rig.host_offset)) == 0
+    assert rig.aligner.jumps == 1
+
+
+@given(st.lists(st.lists(st.tuples(st.integers(0, 60), st.integers(5, 600))), min_size=2, max_size=3))
+def test_every_slot_leaves_once_in_order_and_every_frame_is_accounted_for(deliveries):
+    streams = [[(1, 0)] + [(20 * slot + delay, 20 * slot) for slot, delay in frames] for frames in deliveries]
+    rig = Rig(len(streams))
+    sent = rig.play(*streams, end=3000)
+    assert numbers(sent) == list(range(len(sent)))
+    for index, lane in enumerate(rig.aligner.lanes):
+        used = sum(index in inputs for _, _, inputs in sent)
+        assert used + lane.late + lane.early + lane.duplicate + lane.discarded == len(streams[index])

@@ -1,0 +1,73 @@
+import math
+import struct
+
+import numpy as np
+import pytest
+
+from c37118 import Codec, Stat
+from pdcd.aligner import Slot
+from pdcd.merger import Merger
+from pdcd.settings import FillSettings
+from tests.support import wire
+
+
+def merger(method="predict", configs=None):
+    configs = [Codec().decode(raw).config for raw in configs or (wire.cfg2(1), wire.cfg2(2))]
+    return Merger(configs, 50, FillSettings(method=method, max_gap=3))
+
+
+def merge(merger, number, *frames):
+    """Each block's STAT, magnitude, angle, frequency and ROCOF; and the row."""
+    row = merger.merge(Slot(number, list(frames), 0, sum(1 << i for i, frame in enumerate(frames) if frame)))
+    return row.values.reshape(5, -1).T, row
+
+
+def test_predict_follows_the_true_angle_and_is_bounded():
+    under_test = merger()
+    merge(under_test, 10, wire.data(1, 10), wire.data(2, 10, [(100.0, 3.1)], freq=50.5, stat=0x0080))
+    for gap in range(1, 6):
+        (good, lost), row = merge(under_test, 10 + gap, wire.data(1, 10 + gap), None)
+        assert list(good) == [0, 230, 0.5, 50, 0.25]
+        assert (list(row.missing), list(row.filled)) == ([False, True], [False, gap <= 3])
+        if gap <= 3:
+            angle = 3.1 + 2 * math.pi * 0.5 * gap / 50 - 2 * math.pi
+            np.testing.assert_allclose(lost, [0x0280, 100, angle, 50.5, 0], atol=1e-6)
+        else:
+            assert lost[0] == 0x8000
+            assert np.isnan(lost[1:]).all()
+    merge(under_test, 16, None, wire.data(2, 16))
+    assert list(merge(under_test, 17, None, None)[1].filled) == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("method", "expected"), [("hold", [0x0200, 230, 0.5, 50.5, 0.25]), ("none", [0x8000, *[math.nan] * 4])]
+)
+def test_the_other_methods(method, expected):
+    under_test = merger(method)
+    merge(under_test, 1, wire.data(1, 1, freq=50.5), None)
+    blocks, _ = merge(under_test, 2, None, None)
+    np.testing.assert_array_equal(blocks[0], expected)
+    assert blocks[1][0] == Stat.ABSENT  # it never sent anything to fill from
+
+
+@pytest.mark.parametrize(
+    "flaw",
+    [{"stat": 0x8000}, {"stat": 0x4000}, {"stat": 0x2000}, {"stat": 0x0200}, {"quality": 7}, {"freq": 0.02}],
+)
+def test_nothing_is_filled_from_doubtful_data(flaw):
+    under_test = merger()
+    merge(under_test, 1, wire.data(1, 1), None)
+    merge(under_test, 2, wire.data(1, 2, **flaw), None)
+    assert merge(under_test, 3, None, None)[0][0][0] == Stat.ABSENT
+
+
+def test_a_frames_time_quality_survives_in_its_stat():
+    blocks, row = merge(merger(), 1, wire.data(1, 1, quality=0x0F), wire.data(2, 1, quality=0x10))
+    assert (blocks[0][0], blocks[1][0], row.quality) == (Stat.SYNC_LOST, 0, 0x10)
+
+
+def test_integers_are_scaled_and_picked_frames_are_marked():
+    configs = [wire.cfg2(1, format=0, unit=200_000), wire.cfg2(2, rate=100)]
+    integers = wire.frame(1, 1, struct.pack(">Hhhhh", 0, 0, 100, -250, 3))
+    blocks, _ = merge(merger(configs=configs), 1, integers, wire.data(2, 1))
+    np.testing.assert_allclose(blocks, [[0, 200, math.pi / 2, 49.75, 0.03], [0x0200, 230, 0.5, 50, 0.25]])

@@ -1,0 +1,88 @@
+import csv
+import io
+
+import numpy as np
+import pytest
+import soundfile
+
+from tests.support import comtrade
+from tests.support.processes import command
+
+
+def table(*arguments):
+    result = command("pmud", "estimate", *arguments)
+    assert result.returncode == 0, result.stderr
+    rows = list(csv.DictReader(io.StringIO(result.stdout)))
+    columns = {name: [row[name] for row in rows] for name in rows[0]}
+    return {n: c if n == "time" else np.array([float(v or "nan") for v in c]) for n, c in columns.items()}
+
+
+@pytest.fixture
+def wav(tmp_path):
+    angles = 2 * np.pi * 59.5 * np.arange(8000)[:, np.newaxis] / 8000 - np.arange(3) * 2 * np.pi / 3
+    soundfile.write(tmp_path / "mains.wav", 0.5 * np.cos(angles), 8000, "FLOAT")
+    return tmp_path / "mains.wav"
+
+
+def test_columns_times_and_values(wav):
+    options = ["--nominal", 60, "--rate", 30, "--estimator", "m", "--phases", "ch1,ch2,ch3"]
+    result = table(wav, *options, "--start", "2026-01-01T01:00:00.1+01:00")
+    names = [f"{name}.{part}" for name in ("ch1", "ch2", "ch3", "pos") for part in ("mag", "ang")]
+    assert list(result) == ["time", "stat", *names, "freq", "rocof"]
+    assert result["time"][0] == "2026-01-01T00:00:00.333333Z"
+    assert not result["stat"].any()
+    np.testing.assert_allclose(result["pos.mag"], 0.5 / np.sqrt(2), rtol=1e-5)
+    np.testing.assert_allclose(result["pos.ang"][0], -180 * (1 / 3 - 0.1), atol=1e-3)
+    np.testing.assert_allclose(result["freq"], 59.5, atol=1e-5)
+
+
+def test_chosen_channels_and_sequences(wav):
+    result = table(wav, "--nominal", 60, "--channel", "CH3", "--phases", "1,3,2", "--sequences")
+    assert [name[:-4] for name in result if name.endswith(".mag")] == [
+        "ch3",
+        "ch1",
+        "ch2",
+        "pos",
+        "neg",
+        "zero",
+    ]
+    np.testing.assert_allclose(result["neg.mag"], 0.5 / np.sqrt(2), rtol=1e-5)
+
+
+def test_an_unknown_time_and_a_wrong_nominal_show_in_stat(wav):
+    result = table(wav)
+    assert result["time"][0].startswith("1970-01-01T00:00:00.0")
+    assert set(result["stat"]) == {0xE1F0}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["--channel", "ch9"], 2, 'no channel "ch9"'),
+        (["--phases", "ch1,ch2"], 2, "three channel names"),
+        (["--phases", "ch1,ch1,ch2"], 2, "twice"),
+        (["--start", "yesterday"], 2, "--start"),
+        (["--nominal", "55"], 2, "50 or 60"),
+        (["--estimator", "q"], 2, "choose from p, m"),
+        (["--estimator", "m", "--rate", "10"], 1, "too short for a report"),
+    ],
+)
+def test_faults_give_one_line_and_keep_the_old_output(wav, arguments, status, message):
+    output = wav.with_name("out.csv")
+    output.write_text("precious")
+    result = command("pmud", "estimate", wav, *arguments, "-o", output)
+    assert (result.returncode, result.stderr.count("\n")) == (status, 1)
+    assert message in result.stderr
+    assert output.read_text() == "precious"
+    assert len(list(wav.parent.iterdir())) == 2
+
+
+def test_the_input_is_never_overwritten(wav):
+    assert command("pmud", "estimate", wav, "-o", wav).returncode == 2
+    assert soundfile.info(wav).frames == 8000
+
+
+def test_a_channel_name_cannot_start_a_formula(tmp_path):
+    path = comtrade.write(tmp_path)
+    path.write_text(path.read_text().replace("VA", "=cmd|\x1b[2J"))
+    assert list(table(path))[2] == "'=cmd|\\x1b[2J.mag"
