@@ -59,9 +59,7 @@ def measure(estimator: str) -> dict[str, float]:
 
 
 def main() -> int:
-    print(
-        f"µs per channel and report: {CHANNELS} channels, {SAMPLE_RATE} samples/s, {RATE} frames/s, 1 s blocks"
-    )
+    print(f"µs/channel/report: {CHANNELS} channels, {SAMPLE_RATE} samples/s, {RATE} frames/s, 1 s blocks")
     print("estimator  to reports  to frames  target  NumPy product  reports/NumPy")
     missed = False
     for estimator, target in TARGETS_US.items():

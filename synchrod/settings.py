@@ -116,7 +116,9 @@ def _read_text(path: Path) -> str:
     if len(raw) > MAX_FILE_SIZE:
         raise UsageError(f"{path}: a settings file may have at most {MAX_FILE_SIZE >> 20} MiB")
     text = raw.decode(unicode_encoding(raw) or "utf-8", "replace").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")  # pasted text has no-break spaces
+    if not text.strip():
+        raise UsageError(f"{path}: the file is empty")
     for number, line in enumerate(text.split("\n"), 1):
         content = line.partition("#")[0]
         # A code page does no harm in a comment, but in a value it would have to be guessed.
