@@ -21,7 +21,7 @@ _BACKLOG = 1024  # frames that wait for the event loop; beyond that the oldest g
 _LOG_INTERVAL = 10.0  # s between two lines about the data, so that a flickering input cannot flood the log
 _VALIDITY_CAUSES = {
     0: "",
-    Stat.ERROR: "no channel has a measurable fundamental, or one has missing samples",
+    Stat.ERROR: "no channel has a measurable fundamental, or one is clipped, incomplete or far off frequency",
     Stat.ABSENT: "samples are missing",
     Stat.UNUSABLE: "the frequency is outside the estimator's range",
 }

@@ -8,11 +8,11 @@ from typing import TextIO
 
 import numpy as np
 
-from c37118 import Component, Stat
+from c37118 import Stat
 from pmud.clocks.base import ClockState, FixedClock
 from pmud.files import open_recording
 from pmud.files.recording import Recording
-from pmud.framing import SEQUENCES, with_sequences
+from pmud.framing import SEQUENCE_NAMES, SEQUENCES, with_sequences
 from pmud.pipeline import Pipeline, Reports
 from pmud.sources.playback import Playback
 from pmud.wiring import ChannelSettings, Wired, find_channel
@@ -23,8 +23,6 @@ from synchrod.text import describe_duration
 from synchrod.times import format_time
 
 log = logging.getLogger("pmud")
-
-_SEQUENCE_NAMES = {Component.POSITIVE: "pos", Component.NEGATIVE: "neg", Component.ZERO: "zero"}
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ def estimate_file(request: Request, output: Path | None) -> None:
         raise Failure(f"{request.path}: {error}") from None
 
     components = SEQUENCES["all" if request.all_sequences else "positive"] if request.phases else ()
-    names = [channel.name for channel in source.info.channels] + [_SEQUENCE_NAMES[c] for c in components]
+    names = [channel.name for channel in source.info.channels] + [SEQUENCE_NAMES[c] for c in components]
     total = flagged = 0
     with open_output(output, recording.paths) as file:
         for reports in _reports(source, pipeline, recording, quiet=file.isatty()):
@@ -76,7 +74,9 @@ def estimate_file(request: Request, output: Path | None) -> None:
     if not clock.locked:
         log.warning("the file's time is not known to be UTC, so STAT says unsynchronised (see --start)")
     if flagged:
-        hint = f"; is this a {nominal} Hz signal (see --nominal)?" if 2 * flagged > total else ""
+        hint = (
+            f"; is it clipped, or not a {nominal} Hz signal (see --nominal)?" if 2 * flagged > total else ""
+        )
         log.warning("%d of %d reports are marked as invalid in STAT%s", flagged, total, hint)
 
 

@@ -15,6 +15,7 @@ SEQUENCES = {
     "positive": (Component.POSITIVE,),
     "none": (),
 }
+SEQUENCE_NAMES = {Component.POSITIVE: "pos", Component.NEGATIVE: "neg", Component.ZERO: "zero"}
 _THIRD_TURN = np.exp(2j * np.pi / 3)
 
 
@@ -40,11 +41,15 @@ def phasor_channels(info: SourceInfo, components: Sequence[Component]) -> list[P
         PhasorChannel(channel.name, channel.is_current, phase_of.get(index, Component.UNKNOWN))
         for index, channel in enumerate(info.channels)
     ]
-    return measured + [
-        PhasorChannel(f"{group.name}{component:d}", info.channels[group.phases[0]].is_current, component)
-        for group in info.groups
-        for component in components
-    ]
+    taken = {channel.name for channel in measured}
+    for group in info.groups:
+        names = [f"{group.name}{component:d}" for component in components]
+        if taken.intersection(names):  # meters call their phases V1, V2, V3
+            names = [f"{group.name}.{SEQUENCE_NAMES[component]}" for component in components]
+        taken.update(names)
+        is_current = info.channels[group.phases[0]].is_current
+        measured += [PhasorChannel(name, is_current, c) for name, c in zip(names, components, strict=True)]
+    return measured
 
 
 class Framer:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from c37118 import Stat
 from c37118.timing import SECOND, nearest_slot, slot_time
+from pmud.clipping import ClipDetector
 from pmud.clocks.base import Clock, ClockState, time_bits
 from pmud.clocks.timebase import TimeBase
 from pmud.estimators import build_estimator
@@ -15,6 +17,7 @@ from pmud.ring import SampleRing
 from pmud.sources.base import Block, Mark, SourceInfo
 
 _LONGEST_BRIDGED_GAP = 60  # s; after a longer one, reports resume without covering it
+_FAINT = 0.002  # RMS as a share of the input's span
 _SLACK = 16  # samples of history beyond the window, for when a mark moves the next instant back
 
 
@@ -38,7 +41,11 @@ class Pipeline:
         check_sample_rate(info.sample_rate, nominal)
         skews = tuple(channel.skew for channel in info.channels)
         phases = info.groups[0].phases if info.groups else ()
-        self.estimator = build_estimator(estimator, Task(nominal, rate, info.sample_rate, skews, phases))
+        faint = tuple(_FAINT * (c.span[1] - c.span[0]) if c.span else 0.0 for c in info.channels)
+        self.estimator = build_estimator(
+            estimator, Task(nominal, rate, info.sample_rate, skews, faint, phases)
+        )
+        self._clipping = ClipDetector(info, nominal, self.estimator.before, self.estimator.after)
         self.info = info
         self.nominal = nominal
         self.rate = rate
@@ -131,7 +138,9 @@ class Pipeline:
         errors_ns = timebase.errors_ns(times_ns)
         self.tagging_error_ns = float(errors_ns[-1])
         stat, quality = time_bits(self.clock_state, times_ns, errors_ns)
+        validity = estimates.validity
+        validity[self._clipping.find(ring.samples, centres - ring.first) & (validity == 0)] = Stat.ERROR
         speed = timebase.rate / self.info.sample_rate  # the ADC's seconds in a true second
         phasors = estimates.phasors * self._demodulation[places[due], np.newaxis]
         freq, rocof = estimates.freq * speed, estimates.rocof * speed**2
-        return Reports(times_ns, stat | estimates.validity, quality, phasors, freq, rocof)
+        return Reports(times_ns, stat | validity, quality, phasors, freq, rocof)

@@ -54,7 +54,8 @@ def wire(info: SourceInfo, wiring: Sequence[ChannelSettings]) -> tuple[SourceInf
     for entry, row in zip(wiring, rows, strict=True):
         given = info.channels[row]
         is_current = entry.kind == "current" if entry.kind else given.is_current
-        channels.append(replace(given, name=entry.name or given.name, is_current=is_current))
+        span = given.span and (min(ends := [end * entry.ratio for end in given.span]), max(ends))
+        channels.append(replace(given, name=entry.name or given.name, is_current=is_current, span=span))
     names = [channel.name for channel in channels]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(f'channel "{repeated[0]}" is listed twice')

@@ -18,6 +18,7 @@ class Task:
     rate: int  # frames/s
     sample_rate: float  # as the ADC claims it
     skews: tuple[float, ...]  # s by which each channel is sampled after its sample's instant
+    faint: tuple[float, ...]  # RMS below which each channel counts as idle, unless it is a pure tone
     phases: tuple[int, ...] = ()  # channels A, B and C, whose positive sequence gives the frequency
 
 

@@ -62,11 +62,12 @@ def _cosine_series(nominal: int, passed: float, stopped: float, length: float) -
     from scipy.linalg import lstsq, null_space
 
     orders = np.arange(int(stopped * length) + _SPARE_TERMS)
-    smooth = null_space(np.array([(-1.0) ** orders, (-1.0) ** orders * orders**2]))
 
     def response(hertz: Floats) -> Floats:
         return _response(hertz * length, len(orders))
 
+    dc = response(np.array([float(nominal)]))  # nulled exactly: a unipolar ADC has more of it than signal
+    smooth = null_space(np.vstack([(-1.0) ** orders, (-1.0) ** orders * orders**2, dc]))
     band, step = np.linspace(0, passed, 100), 0.01
     curvature = (response(band + step) - 2 * response(band) + response(band - step)) / step**2
     tones = stopped + np.linspace(0, 1, 2000) ** 2 * 2 * _SPARE_TERMS / length  # densest at the edge

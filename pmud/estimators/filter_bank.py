@@ -28,6 +28,7 @@ class Design:
 class FilterBank:
     def __init__(self, design: Design, task: Task) -> None:
         from pmud.estimators.filter_bank_kernel import estimate_all
+        from pmud.estimators.jit import warm_up
 
         self.service_class = design.service_class
         self.before = self.after = design.prototypes.shape[-1] - 1
@@ -36,8 +37,9 @@ class FilterBank:
         weights = np.abs(design.prototypes[len(design.carriers) // 2, 0])
         weights[0] /= 2
         weights /= 2 * weights.sum()
-        # White noise alone puts this share of its power into the phasor. A signal must stand well above.
-        noise_share = 4 * float(np.sum(weights**2))
+        # The share of its power that white noise alone puts into the phasor once in 100,000 reports.
+        bands = 1 / (4 * float(np.sum(weights**2)))
+        noise_share = min(1 - 1e-5 ** (1 / (bands - 1)), 0.8)
         self._kernel = estimate_all
         self._tables = (
             self.taps,
@@ -45,13 +47,14 @@ class FilterBank:
             weights,
             design.gains,
             float(design.reach),
-            float(np.clip(20 * noise_share, 0.1, 0.8)),
+            noise_share,
+            np.array(task.faint, np.float64),
             float(task.sample_rate),
             np.array(task.skews, np.float64),
             np.array(task.phases, np.int64),
         )
         window = np.zeros((len(task.skews), 2 * self.after + 1))
-        self.estimate(window, np.array([self.before], np.int64), np.zeros(1))
+        warm_up(lambda: self.estimate(window, np.array([self.before], np.int64), np.zeros(1)))
 
     def estimate(self, samples: Floats, centres: NDArray[np.int64], offsets: Floats) -> Estimates:
         return Estimates(*self._kernel(samples, centres, offsets, *self._tables))

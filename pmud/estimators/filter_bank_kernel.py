@@ -21,8 +21,12 @@ _TWO_PI = 2 * math.pi
 _THIRD_TURN = cmath.exp(1j * _TWO_PI / 3)
 _MAX_PASSES = 5
 _TUNED = 0.002  # Hz; a smaller mistuning is not worth another pass
-_STAND_IN_SHARE = 0.8  # of its power in the fundamental, lest hum on an idle input give the frequency
-_LEAST_AC_SHARE = 1e-6  # of a channel's power; below it, the "signal" is DC leaking through the filter
+# Shares of a channel's AC power that lie in its fundamental.
+_DISTORTED = 0.3  # the least that can give a frequency; coloured noise comes close to it
+_CLEAN = 0.8
+_PURE = 0.98  # asked of a signal that is faint for its input, which is mostly a dead line's residue
+_STRAY = 0.05  # enough to tell that a tone lies outside the range
+_LEAST_AC_SHARE = 1e-5  # of a channel's power; below it, the "signal" is DC leaking through the filter
 
 
 @kernel
@@ -44,12 +48,17 @@ def _correlate(window: Floats, taps: Floats, weights: Floats, terms: Complexes) 
     terms[0], terms[1], terms[2] = complex(re0, im0), complex(re1, im1), complex(re2, im2)
     if not math.isfinite(square):
         return math.nan
-    return max(square - mean * mean, 10 * _LEAST_AC_SHARE * square)
+    return max(square - mean * mean, _LEAST_AC_SHARE * square)
 
 
 @kernel
-def _is_live(phasor: complex, power: float, least_share: float) -> bool:
-    return phasor.real**2 + phasor.imag**2 > least_share * power
+def _squared(phasor: complex) -> float:
+    return phasor.real**2 + phasor.imag**2
+
+
+@kernel
+def _holds(fundamental: float, power: float, share: float, faint: float) -> bool:
+    return fundamental > (share if fundamental > faint**2 else _PURE) * power
 
 
 @kernel
@@ -61,28 +70,44 @@ def _log_derivatives(phasor: complex, slope: complex, curve: complex) -> tuple[c
 
 @kernel
 def _reference(
-    terms: Complexes, powers: Floats, least_share: float, phases: Integers, skews: Floats, carrier: float
-) -> tuple[float, float]:
-    """Frequency offset from the carrier, and ROCOF: of the positive sequence, else the first live channel."""
-    if len(phases):
-        phasor = slope = curve = 0j
-        power, turn = 0.0, 1 / 3 + 0j
-        for channel in phases:
-            factor = turn * cmath.rect(1.0, -_TWO_PI * carrier * skews[channel]) if skews[channel] else turn
-            phasor += factor * terms[channel, 0]
-            slope += factor * terms[channel, 1]
-            curve += factor * terms[channel, 2]
-            power += powers[channel] / 3
-            turn *= _THIRD_TURN
-        if _is_live(phasor, power, least_share):
-            first, second = _log_derivatives(phasor, slope, curve)
-            return first.imag / _TWO_PI, second.imag / _TWO_PI
+    terms: Complexes,
+    powers: Floats,
+    noise_share: float,
+    faint: Floats,
+    phases: Integers,
+    skews: Floats,
+    carrier: float,
+) -> tuple[complex, complex]:
+    """The log-derivatives of the signal that gives the frequency, or NaN when none can."""
+    phasor = slope = curve = 0j
+    fundamental = power = 0.0
+    lead = phases[0] if len(phases) else 0
+    turn = 1 / max(len(phases), 1) + 0j
+    for place in range(max(len(phases), 1)):
+        channel = phases[place] if len(phases) else 0
+        factor = turn * cmath.rect(1.0, -_TWO_PI * carrier * skews[channel]) if skews[channel] else turn
+        phasor += factor * terms[channel, 0]
+        slope += factor * terms[channel, 1]
+        curve += factor * terms[channel, 2]
+        fundamental += _squared(terms[channel, 0]) / max(len(phases), 1)
+        power += powers[channel] / max(len(phases), 1)
+        turn *= _THIRD_TURN
+    in_order = _squared(phasor) > _DISTORTED * fundamental  # reversed phases have no positive sequence
+    if in_order and _holds(fundamental, power, _CLEAN, faint[lead]):
+        return _log_derivatives(phasor, slope, curve)
     for channel in range(len(powers)):
-        is_stand_in = channel > 0 or len(phases) > 0
-        if _is_live(terms[channel, 0], powers[channel], _STAND_IN_SHARE if is_stand_in else least_share):
-            first, second = _log_derivatives(terms[channel, 0], terms[channel, 1], terms[channel, 2])
-            return first.imag / _TWO_PI, second.imag / _TWO_PI
-    return math.nan, math.nan
+        if _holds(_squared(terms[channel, 0]), powers[channel], _CLEAN, faint[channel]):
+            return _log_derivatives(terms[channel, 0], terms[channel, 1], terms[channel, 2])
+    if in_order and _holds(fundamental, power, max(noise_share, _DISTORTED), faint[lead]):
+        return _log_derivatives(phasor, slope, curve)
+    return complex(math.nan, math.nan), complex(math.nan, math.nan)
+
+
+@kernel
+def _is_stray(first: complex, second: complex, reach: float) -> bool:
+    """Whether these are of a steady tone beyond the reach, and not of a transient."""
+    speed = abs(first.imag)
+    return speed > _TWO_PI * reach and abs(first.real) < 0.1 * speed and abs(second) < 0.3 * speed**2
 
 
 @kernel
@@ -117,7 +142,8 @@ def estimate_all(
     weights: Floats,
     gains: Floats,
     reach: float,
-    least_share: float,
+    noise_share: float,
+    faint: Floats,
     sample_rate: float,
     skews: Floats,
     phases: Integers,
@@ -136,7 +162,8 @@ def estimate_all(
             for channel in range(channels):
                 window = samples[channel, centre - half : centre + half + 1]
                 powers[channel] = _correlate(window, taps, weights, terms[channel])
-            mistuning, ramp = _reference(terms, powers, least_share, phases, skews, carrier)
+            first, second = _reference(terms, powers, noise_share, faint, phases, skews, carrier)
+            mistuning, ramp = first.imag / _TWO_PI, second.imag / _TWO_PI
             if not middle or not abs(mistuning) > _TUNED or attempt == _MAX_PASSES:
                 break
             carrier = min(max(carrier + mistuning, carriers[0]), carriers[-1])
@@ -145,15 +172,16 @@ def estimate_all(
 
         lead = offsets[report] / sample_rate  # s from the centre sample to the instant
         freq[report], rocof[report] = carrier + mistuning + ramp * lead, ramp
-        missing = 0
+        missing = strays = 0
         for channel in range(channels):
             phasor = terms[channel, 0]
             if math.isnan(powers[channel]):
                 phasors[report, channel] = complex(math.nan, math.nan)
                 missing += 1
                 continue
-            if _is_live(phasor, powers[channel], least_share):
+            if _squared(phasor) > max(noise_share, _STRAY) * powers[channel]:
                 first, second = _log_derivatives(phasor, terms[channel, 1], terms[channel, 2])
+                strays += _squared(phasor) > faint[channel] ** 2 and _is_stray(first, second, reach)
             else:  # too weak for a frequency of its own
                 first, second = 0j if math.isnan(mistuning) else 1j * _TWO_PI * mistuning, 0j
             step = lead - skews[channel]
@@ -164,6 +192,6 @@ def estimate_all(
             validity[report] = _ABSENT
         elif abs(freq[report] - carriers[middle]) > reach:
             validity[report] = _UNUSABLE
-        elif missing or math.isnan(mistuning):
+        elif missing or strays or math.isnan(mistuning):
             validity[report] = _ERROR
     return phasors, freq, rocof, validity

@@ -1,7 +1,8 @@
 """How every kernel is compiled."""
 
+import pickle
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 
@@ -10,6 +11,7 @@ _R = TypeVar("_R")
 
 # Sums may be reordered so that they vectorise, but NaN must survive: it marks a missing sample.
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_KERNELS: list[Any] = []
 
 
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -17,4 +19,15 @@ def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable folder for the cache: compile at every start
         compiled = numba.njit(**_OPTIONS)(function)
+    _KERNELS.append(compiled)
     return cast(Callable[_P, _R], compiled)
+
+
+def warm_up(first_call: Callable[[], object]) -> None:
+    """Compile or load the kernels that a call needs. A cache that a power cut has damaged is rebuilt."""
+    try:
+        first_call()
+    except (EOFError, pickle.UnpicklingError):
+        for compiled in _KERNELS:
+            compiled.recompile()  # empties its cache
+        first_call()

@@ -7,11 +7,13 @@ from pathlib import Path
 
 import soundfile
 
-from pmud.files.recording import VALUES_PER_PIECE, Recording, Samples
+from pmud.files.recording import Recording, Samples
 from pmud.sources.base import Channel
 from synchrod.errors import Failure
 
 log = logging.getLogger("pmud")
+
+_PIECE = 8192  # samples; a damaged file loses the piece in which it breaks
 
 
 def open_audio(path: Path) -> Recording:
@@ -25,12 +27,19 @@ def open_audio(path: Path) -> Recording:
         log.warning("%s is cut short: it holds %s of %s bytes of samples", path, sizes[2], sizes[1])
 
     def pieces() -> Iterator[Samples]:
+        done = 0
         try:
             with soundfile.SoundFile(path) as file:
-                while len(piece := file.read(VALUES_PER_PIECE // info.channels, "float64", always_2d=True)):
+                while len(piece := file.read(_PIECE, "float64", always_2d=True)):
+                    done += len(piece)
                     yield piece.T
         except soundfile.LibsndfileError as error:
-            raise Failure(f"{path} is damaged: {error.error_string}") from None
+            if not done:
+                raise Failure(f"{path} is damaged: {error.error_string}") from None
+            log.warning("%s is damaged or cut short after %d of %d samples", path, done, info.frames)
 
-    channels = tuple(Channel(f"ch{number}") for number in range(1, info.channels + 1))
+    # Floats may exceed full scale; integers stop one count short of it.
+    bits = re.fullmatch(r"PCM_[SU]?(\d+)", info.subtype)
+    span = (-1.0, 1 - 2.0 ** (1 - int(bits[1]))) if bits else (-1.0, 1.0)
+    channels = tuple(Channel(f"ch{n}", span=span, clips=bool(bits)) for n in range(1, info.channels + 1))
     return Recording((path,), float(info.samplerate), channels, info.frames, pieces)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.files.comtrade_cfg import Cfg, parse_cfg
+from pmud.files.comtrade_cfg import AnalogLine, Cfg, parse_cfg
 from pmud.files.comtrade_dat import DatFile
 from pmud.files.recording import Recording, Samples
 from pmud.files.resample import EvenSamples, Times, make_even
@@ -20,6 +20,7 @@ from synchrod.text import guess_code_page, unicode_encoding, unique_names
 log = logging.getLogger("pmud")
 
 _MAX_HEAD = 8 << 20  # bytes of a CFG, or of a CFF before its data
+_IMPOSSIBLE = 16  # times the declared range, which recorders do overstep a little
 _MARKER = r"-+ *file +type[ :]+{}\b([^\r\n]*)(?:\r\n|\r|\n)"
 
 
@@ -44,18 +45,26 @@ def open_comtrade(path: Path, encoding: str | None) -> Recording:
                 yield raw * gains + offsets
 
     names = unique_names(line.name for line in cfg.analogs)
-    channels = tuple(
-        Channel(n, line.is_current, line.skew) for n, line in zip(names, cfg.analogs, strict=True)
-    )
+    channels = tuple(map(_channel, names, cfg.analogs))
+    start_ns = cfg.start_ns
+    if start_ns is not None and not cfg.rates:  # then the stamps are all that times the samples
+        start_ns += round(next(dat.rows()).stamps[0] * cfg.tick * 1e9)
     return Recording(
         (cfg_path, dat.path),
         even.sample_rate,
         channels,
         even.length,
         pieces,
-        cfg.start_ns,
+        start_ns,
         cfg.clock,
         cfg.nominal,
+    )
+
+
+def _channel(name: str, line: AnalogLine) -> Channel:
+    reach = abs(line.gain) * line.largest
+    return Channel(
+        name, line.is_current, line.skew, (line.offset - reach, line.offset + reach) if reach else None
     )
 
 
@@ -136,8 +145,13 @@ def _even_samples(dat: DatFile) -> EvenSamples:
 def _indexed_rows(dat: DatFile) -> Iterator[tuple[NDArray[np.int64], Times, Samples]]:
     """Rows with their place in the record. Those that the numbering skips come back as missing."""
     index, last_number = 0, None
+    last_stamp = np.nan
+    impossible = np.array([[_IMPOSSIBLE * line.largest or np.inf] for line in dat.cfg.analogs])
     for numbers, stamps, raw in dat.rows():
-        steps = np.diff(numbers, prepend=numbers[0] - 1 if last_number is None else last_number)
+        raw[np.abs(raw) > impossible] = np.nan
+        if last_number is None:  # a record that has lost its first rows still starts when the CFG says
+            last_number = 0 if dat.cfg.rates and 1 < numbers[0] <= dat.cfg.declared else numbers[0] - 1
+        steps = np.diff(numbers, prepend=last_number)
         last_number = numbers[-1]
         # Some writers count in 16 bits, or do not count at all.
         steps[(steps == -0xFFFF) | ((steps == 0) & (numbers <= 1))] = 1
@@ -151,12 +165,13 @@ def _indexed_rows(dat: DatFile) -> Iterator[tuple[NDArray[np.int64], Times, Samp
                 f"row {index + row + 1} is numbered {numbers[row]}: "
                 "the file is damaged, or the CFG is not its own"
             )
-        if count > len(steps) and dat.cfg.rates:
+        if count > len(steps):
+            stamps = np.interp(np.arange(count), [-1, *places], [last_stamp, *stamps])
             spread = np.full((len(raw), count), np.nan)
             spread[:, places] = raw
             raw = spread
         yield index + np.arange(raw.shape[1]), stamps, raw
-        index += raw.shape[1]
+        index, last_stamp = index + raw.shape[1], stamps[-1]
 
 
 def _times(cfg: Cfg, indices: NDArray[np.int64]) -> Times:

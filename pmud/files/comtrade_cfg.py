@@ -10,6 +10,7 @@ from pmud.files.units import read_unit
 from synchrod.times import fraction_ns, to_ns
 
 DATA_TYPES = ("ASCII", "BINARY", "BINARY32", "FLOAT32")
+_SMALLEST_ADC = 2047  # counts
 _LARGEST_SKEW = 0.002  # s; the estimators correct skew by a short extrapolation
 
 
@@ -20,6 +21,7 @@ class AnalogLine:
     gain: float  # raw value to primary V or A
     offset: float
     skew: float  # s
+    largest: float  # raw value that the recorder can give, by its own word; 0 when it does not say
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,15 @@ def _analog(lines: _Lines) -> AnalogLine:
     gain, offset, skew = lines.number(fields[5]), lines.number(fields[6], 0), lines.number(fields[7], 0) / 1e6
     if abs(skew) > _LARGEST_SKEW:
         raise ValueError(f"channel {fields[1]!r} has a skew of {skew * 1000:g} ms; the limit is 2 ms")
-    return AnalogLine(fields[1], is_current, gain * factor, offset * factor, skew)
+    try:
+        largest = max(abs(float(field)) for field in fields[8:10])
+    except ValueError:
+        largest = 0.0
+    # Anything else is no ADC's range: a float's limits, or the extremes of this one record.
+    is_range = _SMALLEST_ADC <= largest <= 2**31 and largest.is_integer()
+    return AnalogLine(
+        fields[1], is_current, gain * factor, offset * factor, skew, largest if is_range else 0.0
+    )
 
 
 def _rate(lines: _Lines) -> tuple[float, int]:
@@ -152,13 +162,13 @@ def _start_ns(date: str, time: str, month_first: bool) -> int | None:
         whole_ns = to_ns(datetime(year, month, day, hour, minute, tzinfo=UTC)) + second * 10**9
     except (ValueError, OverflowError):
         return None
-    return whole_ns + fraction_ns(time_parts[4] or "0") if 1970 <= year < 2106 else None
+    return whole_ns + fraction_ns(time_parts[4] or "0") if 1970 <= year < 2106 and second <= 60 else None
 
 
 def _zone_ns(code: str) -> int | None:
     """Such as `+9`, `-4` or `+5h30`."""
     parts = re.fullmatch(r"([+-]?)(\d\d?)(?:[h:](\d\d))?", code.lower())
-    if not parts:
+    if not parts or int(parts[2]) > 14 or int(parts[3] or 0) > 59:
         return None
     return (-1 if parts[1] == "-" else 1) * (int(parts[2]) * 60 + int(parts[3] or 0)) * 60 * 10**9
 

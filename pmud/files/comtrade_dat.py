@@ -87,7 +87,10 @@ class DatFile:
             yield Rows(np.nan_to_num(table[:, 0]).clip(0, 2**53).astype(np.int64), table[:, 1], raw)
 
     def _check_width(self, batch: list[str], most: int, done: int) -> None:
+        usual = min(most - 1, int(np.median([line.count(",") for line in batch])))
         for row, line in enumerate(batch, done + 1):
+            if line.count(",") < usual:
+                raise ValueError(f"row {row} has fewer fields than the others")
             if line.rstrip(", \t\r\n\x1a").count(",") >= most:
                 raise ValueError(f"row {row} has more than the {most} fields that the CFG describes")
 

@@ -15,6 +15,8 @@ class Channel:
     name: str
     is_current: bool = False
     skew: float = 0.0  # s by which it is sampled after its sample's instant
+    span: tuple[float, float] | None = None  # the lowest and highest value of its input
+    clips: bool = False  # a value at an end of the span means that the signal went beyond it
 
 
 @dataclass(frozen=True)

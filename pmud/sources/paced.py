@@ -21,18 +21,22 @@ class Unpaced(Source, Protocol):
 
 
 class Paced:
-    """Hands a block on when its last sample is due. `start(now_ns)` makes a source that begins then."""
+    """Hands a block on when its last sample is due.
+
+    `start(now_ns, began_ns)` makes a source whose first sample is at `now_ns`; the run began at `began_ns`.
+    """
 
     def __init__(
         self,
-        start: Callable[[int], Unpaced],
+        start: Callable[[int, int], Unpaced],
         now_ns: Callable[[], int] = time.time_ns,
         sleep: Callable[[float], None] = time.sleep,
     ) -> None:
         self._start = start
         self._now_ns = now_ns
         self._sleep = sleep
-        self._source = start(now_ns())
+        self._source = start(now_ns(), now_ns())
+        self._began_ns: int | None = None
         self._running = False
         self.info = self._source.info
 
@@ -41,7 +45,9 @@ class Paced:
         while True:
             if not self._running:  # the time spent compiling is no backlog
                 self._source.close()
-                self._source, self._running = self._start(self._now_ns()), True
+                now_ns = self._now_ns()
+                self._began_ns = self._began_ns or now_ns
+                self._source, self._running = self._start(now_ns, self._began_ns), True
             block = self._source.read(count)
             if block is None:
                 return None

@@ -56,4 +56,4 @@ class FileSettings(SourceSettings):
         from pmud.sources.playback import Playback
 
         recording = open_recording(self.path, self.encoding)
-        return Paced(lambda now_ns: Playback(recording, now_ns, self.loop))
+        return Paced(lambda now_ns, _: Playback(recording, now_ns, self.loop))

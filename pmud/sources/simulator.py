@@ -71,16 +71,19 @@ class SimulatorSettings(SourceSettings):
         return SourceInfo(self.sample_rate, _CHANNELS, groups, _RATE_TOLERANCE)
 
     def open(self, nominal: int) -> Source:
-        return Paced(lambda now_ns: Simulator(self, nominal, now_ns))
+        return Paced(lambda now_ns, began_ns: Simulator(self, nominal, now_ns, began_ns))
 
 
 class Simulator:
     """Like a real ADC beside a GPS receiver, it reveals its true rate only through a mark at each second."""
 
-    def __init__(self, settings: SimulatorSettings, nominal: int, start_ns: int) -> None:
+    def __init__(
+        self, settings: SimulatorSettings, nominal: int, start_ns: int, began_ns: int | None = None
+    ) -> None:
         self.info = settings.preview(nominal)
         self._settings = settings
         self._start_ns = start_ns
+        self._head_start = (start_ns - (began_ns or start_ns)) / 1e9  # s of its steps and ramps already past
         self._frequency = settings.frequency or nominal
         self._true_rate = settings.sample_rate * (1 + settings.clock_ppm / 1e6)
         # Exact arithmetic: a float cannot hold the cycles since 1970 to a useful fraction.
@@ -128,12 +131,13 @@ class Simulator:
         settings = self._settings
         size = np.ones(len(time))
         cycles = self._start_cycles + self._frequency * time
+        elapsed = time + self._head_start
         for ramp in settings.ramp:
-            ramped = np.clip(time - ramp.at, 0, ramp.duration)
-            cycles += ramp.rocof * ramped * (time - ramp.at - ramped / 2)
+            ramped = np.clip(elapsed - ramp.at, 0, ramp.duration)
+            cycles += ramp.rocof * ramped * (elapsed - ramp.at - ramped / 2)
         for step in settings.step:
-            size *= 1 + step.magnitude * (time >= step.at)
-            cycles += step.angle / 360 * (time >= step.at)
+            size *= 1 + step.magnitude * (elapsed >= step.at)
+            cycles += step.angle / 360 * (elapsed >= step.at)
         if modulation := settings.modulation:
             swing = np.cos(2 * np.pi * modulation.frequency * (time + self._start_ns % (3600 * SECOND) / 1e9))
             size *= 1 + modulation.magnitude * swing

@@ -1,5 +1,6 @@
 import csv
 import io
+import os
 
 import numpy as np
 import pytest
@@ -86,3 +87,13 @@ def test_a_channel_name_cannot_start_a_formula(tmp_path):
     path = comtrade.write(tmp_path)
     path.write_text(path.read_text().replace("VA", "=cmd|\x1b[2J"))
     assert list(table(path))[2] == "'=cmd|\\x1b[2J.mag"
+
+
+def test_a_damaged_kernel_cache_is_rebuilt(wav, tmp_path):
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    first = command("pmud", "estimate", wav, env=env)
+    cached = list((tmp_path / "cache").rglob("*.nb?"))
+    assert cached
+    for path in cached:
+        path.write_bytes(b"")
+    assert command("pmud", "estimate", wav, env=env).stdout == first.stdout != ""

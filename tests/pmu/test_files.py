@@ -48,6 +48,7 @@ def test_as_windows_saves_it(tmp_path, encoding):
         ({}, "2020-02-13T10:00:00.000000Z", False),
         ({"year": "", "start": "02/03/95,10:00:00.25"}, "1995-02-03T10:00:00.250000Z", False),
         ({"year": 2013, "tail": "+5h30,+5h30\n0,0"}, "2020-02-13T04:30:00.000000Z", True),
+        ({"year": 2013, "tail": "+99,+99\n0,0"}, "2020-02-13T10:00:00.000000Z", False),
         ({"year": 2013, "tail": "-4,-4\nB,0"}, "2020-02-13T14:00:00.000000Z", False),
     ],
 )
@@ -75,13 +76,30 @@ def test_several_rates_are_made_even(tmp_path, monkeypatch, by_stamps):
     assert np.isnan(samples[:, 1601:]).all()  # 100 samples/s say nothing of the waveform
 
 
-def test_missing_values_and_rows_stay_missing(tmp_path):
-    path = comtrade.write(tmp_path)
+@pytest.mark.parametrize("rate", [2000, 0])
+def test_missing_values_and_rows_stay_missing(tmp_path, rate):
+    path = comtrade.write(tmp_path, rates=[(rate, 1000)])
     rows = [line.split(",") for line in path.with_suffix(".dat").read_text().splitlines()]
-    rows[10][2], rows[20][3] = "99999", ""
+    rows[10][2], rows[20][3], rows[40][2] = "99999", "", "1e7"
     del rows[30]
     path.with_suffix(".dat").write_text("\n".join(map(",".join, rows)))
-    assert np.argwhere(np.isnan(samples_of(path))).tolist() == [[0, 10], [0, 30], [1, 20], [1, 30]]
+    assert np.argwhere(np.isnan(samples_of(path))).tolist() == [[0, 10], [0, 30], [0, 40], [1, 20], [1, 30]]
+
+
+@pytest.mark.parametrize("rate", [2000, 0])
+def test_lost_first_rows_do_not_move_the_rest(tmp_path, rate):
+    path = comtrade.write(tmp_path, rates=[(rate, 1000)])
+    start_ns = open_recording(path).start_ns
+    path.with_suffix(".dat").write_bytes(b"\n".join(comtrade.dat_bytes(EVEN).split(b"\n")[30:]))
+    recording = open_recording(path)
+    assert recording.start_ns + recording.length * 500_000 == start_ns + 500_000_000
+
+
+def test_a_cut_flac_gives_what_it_has(tmp_path, caplog):
+    soundfile.write(tmp_path / "a.flac", np.random.default_rng(1).uniform(-1, 1, 100_000), 4000)
+    (tmp_path / "a.flac").write_bytes((tmp_path / "a.flac").read_bytes()[:-20_000])
+    assert samples_of(tmp_path / "a.flac").shape[1] > 80_000
+    assert "cut short" in caplog.text
 
 
 @pytest.mark.parametrize("data_type", ["ASCII", "BINARY"])
@@ -101,6 +119,7 @@ def test_a_short_file_is_reported_and_not_padded(tmp_path, caplog, data_type):
         ("cfg", "ASCII", "BINARY", "the CFG is not its own"),
         ("dat", "\n7,3000,", "\n7,3000,x", "row 7"),
         ("dat", "\n7,3000,", "\n7,3000,1,", "row 7 has more than"),
+        ("dat", "\n7,3000,", "\n7,", "row 7 has fewer"),
         ("dat", ",", ";", "row 1 has 1 comma-separated"),
     ],
 )

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from c37118 import Component, Stat
 from pmud.clocks.base import ClockState, FixedClock
-from pmud.framing import with_sequences
+from pmud.framing import SEQUENCES, phasor_channels, with_sequences
 from pmud.pipeline import Pipeline, Reports
 from pmud.sources.base import Block, Channel, Group, Mark, SourceInfo
 from pmud.sources.simulator import Simulator, SimulatorSettings
@@ -34,10 +34,12 @@ def tones(*frequencies, count=4800, rate=4800):
     return np.sqrt(2) * np.cos(2 * np.pi * np.outer(frequencies, np.arange(count) / rate))
 
 
-def pipeline_for(channels, estimator="p", grouped=False, skews=None):
+def pipeline_for(channels, estimator="p", grouped=False, skews=None, span=None):
     skews = skews or [0.0] * channels
     groups = (Group("V", (0, 1, 2)),) if grouped else ()
-    info = SourceInfo(4800, tuple(Channel(str(n), skew=skew) for n, skew in enumerate(skews)), groups)
+    info = SourceInfo(
+        4800, tuple(Channel(str(n), skew=skew, span=span, clips=True) for n, skew in enumerate(skews)), groups
+    )
     return Pipeline(info, LOCKED, estimator, 50, 50)
 
 
@@ -205,3 +207,54 @@ def test_no_window_spans_a_step_of_time_or_a_restart(first):
     assert seconds(reports)[0] == -3599.98
     np.testing.assert_allclose(reports.phasors, -1, atol=1e-6)
     assert pipeline.gaps == 1
+
+
+def pink_noise(count, seed=1):
+    spectrum = np.fft.rfft(np.random.default_rng(seed).normal(size=count))
+    noise = np.fft.irfft(spectrum / np.sqrt(np.arange(len(spectrum)) + 1.0))
+    return noise / noise.std()
+
+
+@both
+def test_coloured_noise_on_the_first_channel_never_gives_the_frequency(estimator):
+    samples = np.vstack([1e-4 * pink_noise(48_000), tones(50, count=48_000)])
+    reports = estimate(samples, estimator, span=(-2, 2))
+    np.testing.assert_allclose(reports.freq, 50, atol=1e-4)
+    assert not (reports.stat & Stat.VALIDITY).any()
+    assert np.isnan(estimate(samples[:1], estimator, span=(-2, 2)).freq).all()
+
+
+@both
+def test_a_faint_but_pure_signal_and_a_distorted_one_are_measured(estimator):
+    rectified = np.array([[1, 0.85, 0.6, 0.35]]) @ tones(50, 150, 250, 350)
+    for samples in (1e-4 * tones(50), rectified):
+        reports = estimate(samples, estimator, span=(-5, 5))
+        np.testing.assert_allclose(reports.freq, 50, atol=1e-3)
+        assert not (reports.stat & Stat.VALIDITY).any()
+
+
+@pytest.mark.parametrize(("estimator", "frequency"), [("p", 35), ("p", 63), ("m", 40), ("m", 63)])
+def test_a_second_channel_out_of_range_is_flagged(estimator, frequency):
+    assert set(estimate(tones(50, frequency), estimator).stat & Stat.VALIDITY) == {Stat.ERROR}
+
+
+@both
+def test_a_unipolar_adcs_offset_does_not_leak(estimator):
+    reports = estimate(0.5 + 0.03 * tones(50.3), estimator)
+    assert np.abs(reports.rocof).max() < 0.01
+
+
+def test_clipping_is_flagged_but_full_scale_is_not():
+    samples = tones(50) / np.sqrt(2)
+    samples[:, 2400:2496] = np.clip(1.2 * samples[:, 2400:2496], -1, 1)
+    reports = estimate(samples, span=(-1, 1))
+    assert list(seconds(reports)[reports.stat & Stat.VALIDITY != 0]) == [0.5, 0.52]
+
+
+def test_sequence_names_never_repeat_a_channels():
+    info = SourceInfo(4800, tuple(map(Channel, ("V1", "V2", "V3"))), (Group("V", (0, 1, 2)),))
+    assert [channel.name for channel in phasor_channels(info, SEQUENCES["all"])][3:] == [
+        "V.pos",
+        "V.neg",
+        "V.zero",
+    ]
