@@ -51,6 +51,11 @@ class FrameReader:
         self._base = 0  # stream position of the buffer's first byte
         self._search: _Search | None = None
 
+    @property
+    def is_searching(self) -> bool:
+        """Whether it is out of step, and looking for the next frame."""
+        return self._search is not None
+
     def feed(self, data: bytes) -> list[bytes]:
         data = bytes(data)
         in_step = not self._buffer and self._search is None

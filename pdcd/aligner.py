@@ -15,6 +15,9 @@ _HORIZON = 60 * SECOND  # frames further ahead of the next slot are refused
 _DISAGREEMENT = 2 * SECOND  # beyond the wait: this is no longer delay, but another clock
 _REVIEW_INTERVAL = SECOND // 4
 _VOTER_MEMORY = 5 * SECOND
+_LEAP = (
+    4 * SECOND // 10
+)  # a stamp that runs this far ahead of its input's last one needs the next to confirm it
 _RECENT_FRAMES = 5
 
 
@@ -24,6 +27,10 @@ class Slot:
     frames: list[bytes | None]  # by input
     first_arrival: int | None = None
     arrived: int = 0  # a bit for each input
+    moved: int = 0  # and for those whose stamp was far from this slot's
+
+
+Arrival = tuple[int, int, bytes, int, bool]  # input, slot number, frame, time, and whether it was moved
 
 
 @dataclass(slots=True)
@@ -39,6 +46,10 @@ class Lane:
     offsets: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_FRAMES))
     last_arrival: int = 0
     lead: int = 0  # ns by which its clock is ahead of the stream's (negative: behind); 0 while they agree
+    newest: int = 0  # slot of its last frame
+    newest_offset: int | None = None
+    unconfirmed: Arrival | None = None
+    is_continuous: bool = False  # its stamps have not stepped back since one of its frames was used
     suspect: bool = False  # it disagreed at the last review; once might be a burst
 
 
@@ -58,7 +69,7 @@ class Aligner:
         self._slots: dict[int, Slot] = {}
         self._next: int | None = None  # the slot that leaves next; None until there is a time to follow
         self._awaited = 0  # a bit for each connected input whose clock agrees
-        self._held: list[tuple[int, int, bytes, int]] = []  # frames that came before that
+        self._held: list[Arrival] = []  # frames that came before that
         self._next_review = 0
         self._jump_proposed = False
 
@@ -73,29 +84,53 @@ class Aligner:
         kept = [held for held in self._held if held[0] != index]
         lane.discarded += len(self._held) - len(kept)
         self._held = kept
+        lane.discarded += lane.unconfirmed is not None
+        lane.unconfirmed = None
         for slot in self._slots.values():
             if slot.arrived & lane.bit:
                 slot.frames[index] = None
                 slot.arrived ^= lane.bit
+                slot.moved &= ~lane.bit
                 lane.discarded += 1
 
-    def add(self, index: int, time_ns: int, frame: bytes, now: int) -> bool:
+    def add(self, index: int, time_ns: int, frame: bytes, now: int, moved: bool = False) -> bool:
         """Returns whether a slot may have become complete, or the next deadline may have moved."""
-        lane = self.lanes[index]
-        lane.offsets.append(now - time_ns)
+        lane, offset = self.lanes[index], now - time_ns
+        lane.offsets.append(offset)
         lane.last_arrival = now
         number = nearest_slot(time_ns, self._rate)
-        if self._next is not None:
-            return self._place(index, number, frame, now)
-        if len(self._held) < self._horizon * len(self.lanes):
-            self._held.append((index, number, frame, now))
-        else:
-            lane.early += 1
-        return len(lane.offsets) == 1
+        changed = len(lane.offsets) == 1
+        if number != lane.newest + 1 or lane.unconfirmed:
+            if unconfirmed := lane.unconfirmed:
+                lane.unconfirmed = None
+                if number > unconfirmed[1]:
+                    lane.newest, lane.newest_offset = (
+                        unconfirmed[1],
+                        unconfirmed[3] - slot_time(unconfirmed[1], self._rate),
+                    )
+                    changed |= self._place(*unconfirmed)
+                else:
+                    lane.early += 1
+            # Taken at its word, one wrong second would later displace the true frame of that time.
+            if (
+                lane.newest_offset is not None
+                and offset < lane.newest_offset - _LEAP
+                and number > lane.newest + 1
+            ):
+                lane.unconfirmed = (index, number, frame, now, moved)
+                return changed
+            lane.is_continuous &= number > lane.newest - self._rate
+        lane.newest, lane.newest_offset = number, offset
+        return self._place(index, number, frame, now, moved) or changed
 
-    def _place(self, index: int, number: int, frame: bytes, now: int) -> bool:
-        assert self._next is not None
+    def _place(self, index: int, number: int, frame: bytes, now: int, moved: bool) -> bool:
         lane = self.lanes[index]
+        if self._next is None:
+            if len(self._held) < self._horizon * len(self.lanes):
+                self._held.append((index, number, frame, now, moved))
+            else:
+                lane.early += 1
+            return False
         if number < self._next:
             lane.late += 1
             return False
@@ -111,6 +146,9 @@ class Aligner:
             return False
         slot.frames[index] = frame
         slot.arrived |= lane.bit
+        if moved:
+            slot.moved |= lane.bit
+        lane.is_continuous = True
         return is_new or slot.arrived & self._awaited == self._awaited
 
     def take_complete(self) -> list[Slot]:
@@ -175,15 +213,19 @@ class Aligner:
 
     def _start(self, now: int, host_offset: int) -> None:
         firsts: dict[int, int] = {}  # by each input's first frame, which a burst cannot distort
-        for index, number, _, arrival in self._held:
+        for index, number, _, arrival, _ in self._held:
             firsts.setdefault(index, arrival - slot_time(number, self._rate))
         offsets = list(firsts.values())
         self.offset = (
-            host_offset if self._absolute else elect_offset(offsets, host_offset, None, self._spread)
+            host_offset
+            if self._absolute
+            else elect_offset(offsets, host_offset, None, self._spread, self._wait)
         )
         self._judge(firsts, at_once=True)
         credible = [
-            number for _, number, _, arrival in self._held if abs(arrival - self._due(number)) <= self._spread
+            number
+            for _, number, _, arrival, _ in self._held
+            if abs(arrival - self._due(number)) <= self._spread
         ]
         self._next = min(credible, default=nearest_slot(now - self.offset, self._rate))
         self._next_review = now + _REVIEW_INTERVAL
@@ -202,9 +244,13 @@ class Aligner:
         if self._absolute:
             offset = host_offset
         else:
-            offset = elect_offset(list(voters.values()), host_offset, self.offset, self._spread)
+            offset = elect_offset(list(voters.values()), host_offset, self.offset, self._spread, self._wait)
         step = now - offset - slot_time(self._next, self._rate)
-        if not -self._spread <= step <= _HORIZON:
+        followed = [self.lanes[index] for index, own in voters.items() if abs(own - offset) <= self._spread]
+        if step < -self._spread and not self._absolute and all(lane.is_continuous for lane in followed):
+            # A backlog, not another clock: no stamp is sent twice. On the host's time, the cadence holds too.
+            offset = self.offset if abs(self.offset - host_offset) <= self._spread else offset
+        elif not -self._spread <= step <= _HORIZON:
             inputs_moved = abs(offset - self.offset) > self._spread and not self._absolute
             if inputs_moved and not self._jump_proposed:  # they must say so twice
                 self._jump_proposed = True

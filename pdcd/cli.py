@@ -30,7 +30,7 @@ FramesOption = Annotated[
 @app.command(epilog=cli.examples("pdcd run -c config/pdcd.toml"))
 def run(config: cli.SettingsFile, log_level: cli.LogLevelOption = cli.LogLevel.info) -> None:
     """Run the daemon until SIGTERM or Ctrl-C."""
-    cli.exit_on_signal_while_starting()
+    cli.exit_on_signal()  # until the event loop takes over
     from pdcd.daemon import Daemon
     from pdcd.settings import Settings
     from synchrod.logs import daemon_logging
@@ -70,12 +70,14 @@ def tap(
     output: cli.OutputFile = None,
 ) -> None:
     """Connect to a PMU or PDC, and print its configuration and data."""
+    import asyncio
+
     from c37118.net.address import parse_address
     from pdcd.tools.tap import tap
-    from synchrod.service import run_until_signalled
 
     cli.checked("URL", parse_address, url)
-    run_until_signalled(tap(url, id, format, frames, timeout, output))
+    cli.exit_on_signal()  # each frame is flushed as it comes
+    asyncio.run(tap(url, id, format, frames, timeout, output))
 
 
 @app.command(

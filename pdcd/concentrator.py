@@ -61,8 +61,8 @@ class Concentrator:
             if self._timer:
                 self._timer.cancel()
 
-    def on_frame(self, index: int, time_ns: int, frame: bytes) -> None:
-        if self.aligner.add(index, time_ns, frame, time.monotonic_ns()):
+    def on_frame(self, index: int, time_ns: int, frame: bytes, moved: bool) -> None:
+        if self.aligner.add(index, time_ns, frame, time.monotonic_ns(), moved):
             self._advance()
 
     def on_config(self, index: int, config: Config) -> None:

@@ -19,7 +19,7 @@ from synchrod.times import format_time
 
 log = logging.getLogger("pdcd")
 
-_DELIVERING = ("ok", "invalid", "unsynchronised", "other-rate")
+_DELIVERING = ("ok", "invalid", "unsynchronised", "off-grid", "other-rate")
 _WATCH_INTERVAL = 1.0  # s; a condition is logged once it has been seen twice in a row
 
 

@@ -18,6 +18,8 @@ log = logging.getLogger("pdcd")
 
 _FIRST_DELAY, _LONGEST_DELAY = 0.25, 5.0  # s between attempts to connect
 _ON_GRID = 100_000  # ns; a coarse TIME_BASE widens it
+_FAR_OFF_GRID = 1_000_000  # ns; at 1 Hz from nominal, moving a frame this far is 0.6 % TVE
+_LAST_SECOND = 0xFF000000  # the stream's own stamps must not run past the end of SOC
 _STAMP = struct.Struct(">6xII")
 
 
@@ -27,7 +29,7 @@ def next_delay(delay: float | None) -> float:
 
 
 class Sink(Protocol):
-    def on_frame(self, index: int, time_ns: int, frame: bytes) -> None: ...
+    def on_frame(self, index: int, time_ns: int, frame: bytes, moved: bool) -> None: ...
     def on_config(self, index: int, config: Config) -> None: ...
     def on_connected(self, index: int, connected: bool) -> None: ...
 
@@ -42,6 +44,7 @@ class Input:
         self.skipped = 0  # between the slots, because the input has another rate
         self.connects = 0
         self.why_down = "not tried yet"  # empty while connected
+        self.stamp_problem = ""  # of the newest frame
         self.newest = b""
         self._index = index
         self._rate = rate
@@ -108,16 +111,25 @@ class Input:
             self._sink.on_connected(self._index, True)
 
     def _on_data(self, frame: bytes) -> None:
+        soc, fraction = _STAMP.unpack_from(frame)
+        fraction &= 0xFFFFFF
+        if fraction > self._time_base or soc > _LAST_SECOND:
+            self.counters.rejected += 1
+            self.stamp_problem = "its time stamps are impossible"
+            return
         self.received += 1
         self.newest = frame
-        soc, fraction = _STAMP.unpack_from(frame)
-        time_ns = join_time(soc, fraction & 0xFFFFFF, self._time_base)
-        if abs(time_ns - slot_time(nearest_slot(time_ns, self._rate), self._rate)) > self._tolerance:
+        self.stamp_problem = ""
+        time_ns = join_time(soc, fraction, self._time_base)
+        miss = abs(time_ns - slot_time(nearest_slot(time_ns, self._rate), self._rate))
+        if miss > self._tolerance:
             if self._has_other_rate and not self._stands_for_a_slot(time_ns):
                 self.skipped += 1
                 return
             self.off_grid += 1
-        self._sink.on_frame(self._index, time_ns, frame)
+            if miss > _FAR_OFF_GRID:
+                self.stamp_problem = "its time stamps lie between the reporting instants, and are moved"
+        self._sink.on_frame(self._index, time_ns, frame, miss > _FAR_OFF_GRID)
 
     def _stands_for_a_slot(self, time_ns: int) -> bool:
         """Whether the input's own nearest reporting instant is also one of ours."""

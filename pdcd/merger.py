@@ -52,8 +52,7 @@ class Merger:
 
     def merge(self, slot: Slot) -> Row:
         count = len(self._blanks)
-        arrived = np.frombuffer(slot.arrived.to_bytes((count + 7) // 8, "little"), np.uint8)
-        missing = np.unpackbits(arrived, count=count, bitorder="little") == 0
+        missing = ~_unpack(slot.arrived, count)
         joined = b"".join([frame or blank for frame, blank in zip(slot.frames, self._blanks, strict=True)])
         values = self.layout.decode(joined)[0]
         stat = values[self.layout.stat]
@@ -64,6 +63,9 @@ class Merger:
         codes = qualities & TimeQuality.CODE
         if codes.any():
             stat[:] = stat.astype(np.int64) | np.where(codes, Stat.SYNC_LOST, 0)
+        if slot.moved:
+            moved = _unpack(slot.moved, count)[self.inputs]
+            stat[moved] = stat[moved].astype(np.int64) | Stat.SORTED_BY_ARRIVAL
         if not missing_blocks.all():
             self._quality = int(qualities[np.argmin(np.where(missing_blocks, 0xFF, codes))])
 
@@ -74,3 +76,8 @@ class Merger:
         filled = np.zeros(count, bool)
         filled[self.inputs[filled_blocks]] = True
         return Row(slot_time(slot.number, self._rate), self._quality, values, missing, filled)
+
+
+def _unpack(bits: int, count: int) -> Mask:
+    packed = np.frombuffer(bits.to_bytes((count + 7) // 8, "little"), np.uint8)
+    return np.unpackbits(packed, count=count, bitorder="little").view(np.bool_)

@@ -23,7 +23,7 @@ def input_condition(concentrator: Concentrator, settings: Settings, index: int) 
         return "down", source.why_down
     period = slot_time(1, source.config.rate) if source.config.rate else 0
     if not lane.offsets or time.monotonic_ns() - lane.last_arrival > SECOND + 2 * period:
-        return "silent", "connected, but no data is coming"
+        return "silent", f"connected, but {source.stamp_problem or 'no data is coming'}"
     if lane.lead:
         direction = "ahead" if lane.lead > 0 else "behind"
         return "wrong-clock", f"connected, but its clock is {describe_duration(lane.lead / 1e9)} {direction}"
@@ -33,6 +33,8 @@ def input_condition(concentrator: Concentrator, settings: Settings, index: int) 
     if faults := _stat_faults(source):
         word = "invalid" if faults & Stat.VALIDITY else "unsynchronised"
         return word, f"it marks its data as {describe_stat(faults)}"
+    if source.stamp_problem:
+        return "off-grid", source.stamp_problem
     if source.config.rate != settings.pdc.rate:
         rates = f"it sends {describe_rate(source.config.rate)}, not {settings.pdc.rate}"
         return "other-rate", f"{rates}; only its frames that fall on a slot are used"

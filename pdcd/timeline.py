@@ -9,27 +9,29 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 
 _HOST_VOTES = 1.5  # enough to settle a tie or outvote one input, but not two
+_PLAUSIBLE_DELAY = range(-20_000_000, 500_000_000)  # ns, if both the input's clock and the host's are right
+_LEAST_WINDOW = 50_000_000  # ns
 
 
-def elect_offset(offsets: Sequence[int], host: int, current: int | None, spread: int) -> int:
-    """The offset to follow: that of the largest group within `spread`, with the host as a voter.
+def elect_offset(offsets: Sequence[int], host: int, current: int | None, spread: int, wait: int) -> int:
+    """The offset to follow. First the largest group on one clock, then the most of it that one wait serves.
 
-    The current offset stays a candidate when its inputs have left it, and wins ties.
+    The host's clock votes too. The current offset stays a candidate when its inputs have left it.
     """
     ordered = sorted(offsets)
 
-    def group(centre: int) -> tuple[int, int]:
-        return bisect_left(ordered, centre - spread), bisect_right(ordered, centre + spread)
+    def group(centre: int) -> list[int]:
+        return ordered[bisect_left(ordered, centre - spread) : bisect_right(ordered, centre + spread)]
 
-    def standing(centre: int) -> tuple[float, int]:
-        first, end = group(centre)
-        votes = end - first + _HOST_VOTES * (abs(centre - host) <= spread)
-        return votes, -abs(centre - (host if current is None else current))
+    def clock_standing(centre: int) -> tuple[float, int]:
+        size = bisect_right(ordered, centre + spread) - bisect_left(ordered, centre - spread)
+        return size + _HOST_VOTES * (abs(centre - host) <= spread), -abs(centre - (current or host))
 
-    winner = max(ordered if current is None else [*ordered, current], key=standing)
-    members = ordered[slice(*group(winner))]
-    if not members:
-        return winner
-    if abs(winner - host) <= spread:  # the promptest member, but not one stamped in the future
-        return min(members, key=lambda offset: abs(offset - host))
-    return members[(len(members) - 1) // 2]
+    def pace_standing(first: int) -> tuple[float, int]:
+        served = bisect_right(ordered, first + max(wait, _LEAST_WINDOW)) - bisect_left(ordered, first)
+        if first - host in _PLAUSIBLE_DELAY:
+            return served + _HOST_VOTES, -first
+        return served, -first if current is None else -abs(first - current)
+
+    winner = max(ordered if current is None else [*ordered, current], key=clock_standing)
+    return max(group(winner), key=pace_standing, default=winner)

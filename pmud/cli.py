@@ -18,7 +18,7 @@ app = cli.make_app(
 @app.command(epilog=cli.examples("pmud run -c config/pmud.toml"))
 def run(config: cli.SettingsFile, log_level: cli.LogLevelOption = cli.LogLevel.info) -> None:
     """Run the daemon until SIGTERM or Ctrl-C."""
-    cli.exit_on_signal_while_starting()
+    cli.exit_on_signal()  # until the event loop takes over
     from pmud.daemon import Daemon
     from pmud.settings import Settings
     from synchrod.logs import daemon_logging

@@ -69,8 +69,8 @@ def make_app(program: str, summary: str, epilog: str) -> typer.Typer:
     return app
 
 
-def exit_on_signal_while_starting() -> None:
-    """Until a daemon's loop takes the signals over, nothing is open that would need closing."""
+def exit_on_signal() -> None:
+    """End at once, even inside the compiler or a blocked write. For when nothing would need closing."""
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))
 

@@ -44,8 +44,11 @@ def run_until_signalled(main: Coroutine[Any, Any, None]) -> None:
         except asyncio.CancelledError:
             if not signalled:
                 raise
-        except LinkError as error:
-            raise Failure(str(error)) from None
+        except Exception as raised:
+            error: BaseException = raised
+            while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+                error = error.exceptions[0]
+            raise (Failure(str(error)) if isinstance(error, LinkError) else error) from None
 
     with contextlib.suppress(ValueError, OSError):  # each link takes a descriptor
         hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]

@@ -1,5 +1,6 @@
 """Reading a TOML settings file into a model, with errors that fit on one line."""
 
+import os
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -55,7 +56,7 @@ def _fold_case(value: Any) -> Any:
 
 def _beside_settings(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path())
-    return folder / path.expanduser()
+    return folder / os.path.expanduser(path)
 
 
 def _number_as_text(value: Any) -> Any:

@@ -24,7 +24,8 @@ def open_output(path: Path | None, inputs: Iterable[Path] = (), *, live: bool = 
         return
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise UsageError(f"{path} is the input; choose another name for the output")
-    in_place = live or path.is_symlink() or (path.exists() and not path.is_file())
+    in_place = live or path.parts[:2] == ("/", "dev") or (path.exists() and not path.is_file())
+    path = path.resolve() if path.is_symlink() and not in_place else path
     target = path if in_place else path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         file = target.open("w", encoding="utf-8", newline="")

@@ -4,6 +4,8 @@ import asyncio
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate
+from operator import itemgetter
 from typing import cast
 
 from c37118.codec import Codec
@@ -12,13 +14,14 @@ from c37118.envelope import HEAD_SIZE, MAX_FRAME
 from c37118.errors import FrameError, LinkError
 from c37118.frames import Command, CommandFrame, ConfigFrame, FrameType, HeaderFrame
 from c37118.net.address import Address, describe_os_error
-from c37118.reader import FrameReader
+from c37118.net.intake import Intake
 from c37118.status import Stat
 from c37118.timing import slot_time
 
 _COMMAND_PAUSE = 0.05  # s; openPDC reads one command from each segment
 _CFG3_PATIENCE = 0.5  # s before CFG-2 is asked for instead; 2005 devices ignore the request
 _REQUEST_INTERVAL = 1.0  # s between repeated requests
+_MOST_HELD = 1024  # frames that wait for a changed configuration
 _CONFIG_CHANGE_BIT = Stat.CONFIG_CHANGE >> 8
 
 
@@ -52,7 +55,6 @@ class Link(asyncio.Protocol):
         self._on_data = on_data
         self._timeout = timeout
         self._request = Command.SEND_CFG3 if ask_cfg3 else Command.SEND_CFG2
-        self._reader = FrameReader()
         self._codec = Codec()
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.Transport | None = None
@@ -61,9 +63,14 @@ class Link(asyncio.Protocol):
         self._ended: asyncio.Future[str] = self._loop.create_future()
         self._watchdog: asyncio.TimerHandle | None = None
         self._data_start = b""  # size and ID of the data frames that the configuration describes
-        self._change_flag = 0
-        self._last_request = -_REQUEST_INTERVAL
-        self._frames = 0
+        self._read_stats: Callable[[bytes], object] = len  # gives the high byte of each block's STAT
+        self._stat_offsets: list[int] = []
+        self._stats: object = None  # of the last frame handed on; None sends the next down the slow path
+        self._change_flags: list[int] | None = None
+        self._held: list[bytes] | None = None  # data that waits for the answer to a request
+        self._held_since = -_REQUEST_INTERVAL
+        self._fresh = False  # a data frame has come since the watchdog last looked
+        self._last_data = 0.0
         self._complaint = ""  # the last thing that was wrong with what the source sent
 
     async def open(self, address: Address) -> None:
@@ -81,7 +88,8 @@ class Link(asyncio.Protocol):
             self.close()
             raise
         self._send(Command.DATA_ON)
-        self._watch(-1)
+        self._fresh = True
+        self._watch()
 
     async def _get_config(self) -> None:
         deadline = self._loop.time() + self._timeout
@@ -123,24 +131,24 @@ class Link(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._intake = Intake(self._transport, self._on_frames)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        for frame in self._reader.finish():
+        for frame in self._intake.reader.finish():
             self._handle_unusual(frame)
         self._end(describe_os_error(exc) if isinstance(exc, OSError) else "the source closed the connection")
 
     def data_received(self, data: bytes) -> None:
-        reader = self._reader
-        for frame in reader.feed(data):
-            if (
-                frame[2:6] == self._data_start
-                and frame[1] < 0x10
-                and frame[HEAD_SIZE] & _CONFIG_CHANGE_BIT == self._change_flag
-            ):
-                self._frames += 1
+        self._intake.feed(data)
+
+    def _on_frames(self, frames: list[bytes]) -> None:
+        for frame in frames:
+            if frame[2:6] == self._data_start and frame[1] < 0x10 and self._read_stats(frame) == self._stats:
+                self._fresh = True
                 self._on_data(frame)
             else:
                 self._handle_unusual(frame)
+        reader = self._intake.reader
         if reader.junk_bytes or reader.crc_errors or reader.unsupported:
             self._complaint = (
                 "it speaks the 2024 edition, which is not supported"
@@ -160,14 +168,35 @@ class Link(asyncio.Protocol):
             self._reject(f"it sends frames with ID {id}")
         elif frame[1] >> 4 != FrameType.DATA:
             self._handle_reply(frame)
-        elif frame[2:6] == self._data_start:  # an edge of the configuration change flag
-            self._change_flag = frame[HEAD_SIZE] & _CONFIG_CHANGE_BIT
-            self._ask_again()
-            self._frames += 1
-            self._on_data(frame)
         elif self.config is not None:
+            self._handle_changed_data(frame)
+
+    def _handle_changed_data(self, frame: bytes) -> None:
+        """A new layout may have the old size, so data waits for the configuration at each edge of bit 10."""
+        fits = frame[2:6] == self._data_start
+        flags = self._flags_of(frame) if fits else None
+        is_edge = fits and self._change_flags not in (None, flags)
+        may_ask = self._loop.time() - self._held_since >= _REQUEST_INTERVAL
+        if self._held is None and (is_edge or (not fits and may_ask)):
+            self._held, self._held_since, self._stats = [], self._loop.time(), None
+            self._send(self._request)
+        if self._held is None:
+            self._hand_on(frame)
+        elif len(self._held) < _MOST_HELD and self._loop.time() - self._held_since < self._timeout:
+            self._held.append(frame)
+        else:
+            self.close("its configuration has changed, and it does not send the new one while data is on")
+
+    def _flags_of(self, frame: bytes) -> list[int]:
+        return [frame[offset] & _CONFIG_CHANGE_BIT for offset in self._stat_offsets]
+
+    def _hand_on(self, frame: bytes) -> None:
+        if frame[2:6] != self._data_start:
             self._reject("its data frames do not have the size that its configuration describes")
-            self._ask_again()
+            return
+        self._stats, self._change_flags = self._read_stats(frame), self._flags_of(frame)
+        self._fresh = True
+        self._on_data(frame)
 
     def _handle_reply(self, raw: bytes) -> None:
         try:
@@ -178,33 +207,40 @@ class Link(asyncio.Protocol):
         if isinstance(frame, HeaderFrame) and not self._header.done():
             self._header.set_result(frame.text)
         config = self._codec.config(self._id)
-        if isinstance(frame, ConfigFrame) and config is not None and config is not self.config:
-            self.config = config
-            size = config.data_frame_size
-            self._data_start = size.to_bytes(2) + self._id.to_bytes(2) if size <= MAX_FRAME else b""
-            self._on_config(config)
-            if not self._configured.done():
-                self._configured.set_result(None)
+        if not isinstance(frame, ConfigFrame) or frame.type == FrameType.CFG1 or config is None:
+            return
+        if config is not self.config:
+            self._adopt(config)
+        held, self._held = self._held or [], None
+        for data in held:
+            self._hand_on(data)
+
+    def _adopt(self, config: Config) -> None:
+        self.config = config
+        size = config.data_frame_size
+        self._data_start = size.to_bytes(2) + self._id.to_bytes(2) if size <= MAX_FRAME else b""
+        self._stat_offsets = list(accumulate((pmu.block_size for pmu in config.pmus), initial=HEAD_SIZE))[:-1]
+        self._read_stats = itemgetter(*self._stat_offsets or [0])
+        self._stats = self._change_flags = None
+        self._on_config(config)
+        if not self._configured.done():
+            self._configured.set_result(None)
 
     def _reject(self, complaint: str) -> None:
         self.counters.rejected += 1
         self._complaint = complaint
 
-    def _ask_again(self) -> None:
-        if self._loop.time() - self._last_request >= _REQUEST_INTERVAL:
-            self._last_request = self._loop.time()
-            self._send(self._request)
-
-    def _watch(self, frames_before: int) -> None:
+    def _watch(self) -> None:
         """End a connection that brings no data, which is also how a half-open one is found."""
         if self._ended.done() or self.config is None:
             return
         patience = self._timeout + (2 * slot_time(1, self.config.rate) / 1e9 if self.config.rate else 0)
-        if self._frames == frames_before:
+        if self._fresh:
+            self._fresh, self._last_data, self._complaint = False, self._loop.time(), ""
+        if self._loop.time() - self._last_data >= patience:
             self.close(f"no data for {patience:.0f} s" + (f" ({self._complaint})" if self._complaint else ""))
         else:
-            self._complaint = ""
-            self._watchdog = self._loop.call_later(patience, self._watch, self._frames)
+            self._watchdog = self._loop.call_later(self._timeout / 10, self._watch)
 
     def _send(self, command: Command) -> None:
         if self._transport and not self._transport.is_closing():

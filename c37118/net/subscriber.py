@@ -11,7 +11,7 @@ from c37118.envelope import HEAD_SIZE, MIN_FRAME
 from c37118.errors import EncodeError
 from c37118.frames import Command, FrameType
 from c37118.net.address import Address
-from c37118.reader import FrameReader
+from c37118.net.intake import Intake
 
 log = logging.getLogger("c37118")
 
@@ -47,7 +47,6 @@ class Subscriber(asyncio.Protocol):
         self.data_on = False
         self._stream = stream
         self._queue_size = queue_size
-        self._reader = FrameReader()
         self._peer = "unknown"
         self._paused = False
         self._queue: deque[bytes] = deque()  # data and replies, in order
@@ -63,6 +62,7 @@ class Subscriber(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._intake = Intake(self._transport, self._on_frames)
         if peer := transport.get_extra_info("peername"):
             self._peer = str(Address(*peer[:2]))
         if not self._stream.join(self):
@@ -86,9 +86,12 @@ class Subscriber(asyncio.Protocol):
             self._transport.close()
 
     def data_received(self, data: bytes) -> None:
-        for frame in self._reader.feed(data):
+        self._intake.feed(data)
+
+    def _on_frames(self, frames: list[bytes]) -> None:
+        for frame in frames:
             self._obey(frame)
-        if self._reader.junk_bytes > _MAX_NOISE:
+        if self._intake.reader.junk_bytes > _MAX_NOISE:
             self._expel("it sends bytes that are no C37.118 frames")
 
     def _obey(self, frame: bytes) -> None:

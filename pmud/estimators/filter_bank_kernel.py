@@ -24,7 +24,7 @@ _TUNED = 0.002  # Hz; a smaller mistuning is not worth another pass
 # Shares of a channel's AC power that lie in its fundamental.
 _DISTORTED = 0.3  # the least that can give a frequency; coloured noise comes close to it
 _CLEAN = 0.8
-_PURE = 0.98  # asked of a signal that is faint for its input, which is mostly a dead line's residue
+_PURE = 0.995  # asked of a signal that is faint for its input, which is mostly a dead line's residue
 _STRAY = 0.05  # enough to tell that a tone lies outside the range
 _LEAST_AC_SHARE = 1e-5  # of a channel's power; below it, the "signal" is DC leaking through the filter
 

@@ -173,4 +173,37 @@ def test_every_slot_leaves_once_in_order_and_every_frame_is_accounted_for(delive
     assert numbers(sent) == list(range(len(sent)))
     for index, lane in enumerate(rig.aligner.lanes):
         used = sum(index in inputs for _, _, inputs in sent)
-        assert used + lane.late + lane.early + lane.duplicate + lane.discarded == len(streams[index])
+        assert used + lane.late + lane.early + lane.duplicate + lane.discarded + bool(
+            lane.unconfirmed
+        ) == len(streams[index])
+
+
+def test_one_wrong_second_does_not_displace_the_true_frame():
+    frames = stream(range(100))
+    frames[20] = (frames[20][0], 20 * 70)
+    rig = Rig(1)
+    rig.play(frames, end=2015)
+    assert (rig.aligner.lanes[0].early, rig.aligner.lanes[0].duplicate) == (1, 0)
+
+
+@pytest.mark.parametrize(("good", "delay", "host_error"), [(3, 600, 0), (1, 30, 3_600_000)])
+def test_a_clock_that_steps_a_second_ahead_costs_the_others_nothing(good, delay, host_error):
+    stepping = stream(range(50), delay) + stream(range(50, 300), delay, clock=1000)
+    rig = Rig(good + 1, host_error=host_error)
+    sent = rig.play(stepping, *[stream(range(300), delay)] * good, end=5985 + delay)
+    assert [number for number, _, inputs in sent if good in inputs] == list(range(300))
+
+
+def test_a_backlog_never_turns_the_stream_back():
+    frames = [
+        (max(20 * slot + 30, 5000 + 10 * (slot - 50) if slot >= 50 else 0), 20 * slot) for slot in range(600)
+    ]
+    sent = Rig().play(frames, frames, end=12_015)
+    assert numbers(sent) == list(range(600))
+    assert sent[-1][2] == [0, 1]
+
+
+def test_a_replay_that_starts_again_is_followed():
+    rig = Rig(1, host_error=DAY)
+    sent = rig.play(stream(range(250)) + stream(range(250, 500), clock=-5000), end=10_015)
+    assert (rig.aligner.jumps, sent[-1]) == (1, (249, 10_010, [0]))

@@ -71,3 +71,8 @@ def test_integers_are_scaled_and_picked_frames_are_marked():
     integers = wire.frame(1, 1, struct.pack(">Hhhhh", 0, 0, 100, -250, 3))
     blocks, _ = merge(merger(configs=configs), 1, integers, wire.data(2, 1))
     np.testing.assert_allclose(blocks, [[0, 200, math.pi / 2, 49.75, 0.03], [0x0200, 230, 0.5, 50, 0.25]])
+
+
+def test_a_frame_moved_far_says_so():
+    row = merger().merge(Slot(1, [wire.data(1, 1), wire.data(2, 1)], 0, arrived=3, moved=2))
+    assert list(row.values[:2]) == [0, Stat.SORTED_BY_ARRIVAL]

@@ -1,14 +1,19 @@
 import asyncio
 import socket
+import struct
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 
 from c37118 import (
     Client,
+    Codec,
     Config,
+    ConfigFrame,
     DataFrame,
     EncodeError,
+    Format,
     LinkError,
     Phasor,
     PhasorChannel,
@@ -17,6 +22,7 @@ from c37118 import (
     Server,
 )
 from c37118.net.address import parse_address
+from c37118.net.intake import Intake
 from tests.support import wire
 
 ANY_PORT = "tcp://127.0.0.1:0"
@@ -148,9 +154,36 @@ async def test_a_changed_frame_size_makes_the_client_ask_again():
             await until(device.is_on.is_set)
             device.config = wire.cfg2(7, phasors=2)
             device.send(wire.data(7, 1, [(1.0, 0.0)] * 2))
-            await until(lambda: device.commands[-1] == wire.CFG2)
-            device.send(device.config, wire.data(7, 2, [(1.0, 0.0)] * 2))
-            assert (await anext(client)).time_ns == 40_000_000
+            assert len((await anext(client)).pmus[0].phasors) == 2
+
+
+@pytest.mark.parametrize("block", [0, 1])
+async def test_a_new_scale_of_the_same_size_is_never_read_with_the_old(block):
+    def config(scale):
+        pmu = PmuConfig(7, "", [PhasorChannel("V", scale=scale)], format=Format.POLAR)
+        return Codec().encode(ConfigFrame(Config(7, 50, [pmu, pmu])))
+
+    def counts(count, flagged):
+        blocks = [struct.pack(">HHhhh", 0x0400 * (flagged and n == block), count, 0, 0, 0) for n in range(2)]
+        return wire.frame(1, 7, b"".join(blocks))
+
+    with wire.Device(config(1.0)) as device:
+        async with Client(device.url, 7, cfg3=False) as client:
+            await until(device.is_on.is_set)
+            device.send(counts(230, False), counts(230, True))
+            volts = [(await anext(client)).pmus[block].phasors[0].magnitude for _ in range(2)]
+            device.config = config(0.01)
+            device.send(counts(23_000, False))
+            assert [*volts, (await anext(client)).pmus[block].phasors[0].magnitude] == [230] * 3
+
+
+async def test_junk_is_searched_a_little_at_a_time():
+    transport = Mock(**{"is_closing.return_value": False})
+    batches = []
+    Intake(transport, batches.append).feed(b"\xaa\x41" * 20_000 + wire.command(7, 2))
+    assert transport.pause_reading.called
+    assert not any(batches)
+    await until(lambda: batches[-1])
 
 
 async def test_errors_name_their_cause():

@@ -139,7 +139,7 @@ def test_monitoring_and_a_clean_stop(daemons, needs):
 def test_a_port_in_use_is_one_line(tmp_path, program, table):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         address = f"127.0.0.1:{taken.getsockname()[1]}"
-        inputs = '\n[[input]]\nurl = "127.0.0.1:1"' * (program == "pdcd")
+        inputs = f'\n[[input]]\nurl = "localhost:{taken.getsockname()[1]}"' * (program == "pdcd")
         (tmp_path / "s.toml").write_text(table.format(address) + inputs)
         result = command(program, "run", "-c", tmp_path / "s.toml")
     assert result.returncode == 1
