@@ -21,6 +21,7 @@ lint: .venv/.test .venv/.lint
 bench: install
 	$(BIN)/python -m benchmarks.estimator
 	$(BIN)/python -m benchmarks.latency
+	$(BIN)/python -m benchmarks.footprint
 
 clean:
 	rm -rf .venv dist .*_cache .hypothesis

@@ -32,3 +32,16 @@ def daemon(program: str, settings: str) -> Iterator[Running]:
         finally:
             process.terminate()
             process.wait()
+
+
+def cpu_seconds(pid: int) -> float:
+    """Of all its living threads, from the scheduler's own count."""
+    return (
+        sum(int(path.read_text().split()[0]) for path in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
+    )
+
+
+def peak_megabytes(pid: int) -> float:
+    peak = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
+    assert peak is not None
+    return int(peak[1]) * 1024 / 1e6

@@ -10,9 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from c37118 import Stat
-from pmud.framing import Framer
-from pmud.pipeline import Pipeline, Reports
-from pmud.sources.base import Source
+from pmud.instrument import Instrument
+from pmud.pipeline import Reports
 from synchrod.metrics import Histogram
 
 log = logging.getLogger("pmud")
@@ -28,17 +27,13 @@ _VALIDITY_CAUSES = {
 
 
 class Acquisition:
-    def __init__(
-        self, source: Source, pipeline: Pipeline, framer: Framer, publish: Callable[[int, bytes], None]
-    ) -> None:
+    def __init__(self, instrument: Instrument, publish: Callable[[int, bytes], None]) -> None:
         self.reports = 0
         self.invalid = 0
         self.overruns = 0
         self.newest: Reports | None = None
         self.estimate_time = Histogram()
-        self._source = source
-        self._pipeline = pipeline
-        self._framer = framer
+        self._instrument = instrument
         self._publish = publish
         self._frames: deque[tuple[int, bytes]] = deque(maxlen=_BACKLOG)
         self._stop = threading.Event()
@@ -48,10 +43,11 @@ class Acquisition:
     def problems(self) -> dict[str, str]:
         """What is wrong with the newest report's time and values; empty text where nothing is."""
         stat = int(self.newest.stat[-1]) if self.newest else 0
-        reason = self._pipeline.clock_state.reason or "the time of the samples is too uncertain"
+        # An absent report has no time of its own to be unsure of.
+        is_unlocked = stat & Stat.SYNC_LOST and stat & Stat.VALIDITY != Stat.ABSENT
         return {
-            "clock": reason if stat & Stat.SYNC_LOST else "",
-            "data": _VALIDITY_CAUSES[stat & Stat.VALIDITY],
+            "clock": self._instrument.why_unlocked() if is_unlocked else "",
+            "data": "" if self._instrument.source_problem else _VALIDITY_CAUSES[stat & Stat.VALIDITY],
         }
 
     async def run(self) -> None:
@@ -66,15 +62,15 @@ class Acquisition:
 
     def _work(self, loop: asyncio.AbstractEventLoop) -> None:
         while not self._stop.is_set():
-            block = self._source.read(self._pipeline.samples_wanted())
+            block = self._instrument.read()
             if block is None:
                 log.info("the source has ended")
                 return
             started = time.perf_counter()
-            reports = self._pipeline.process(block)
+            reports = self._instrument.process(block)
             if reports is None:
                 continue
-            frames = self._framer.encode(reports)
+            frames = self._instrument.framer.encode(reports)
             self.estimate_time.observe(time.perf_counter() - started)
             self.overruns += max(0, len(self._frames) + len(frames) - _BACKLOG)
             self._frames.extend(zip(reports.times_ns.tolist(), frames, strict=True))
@@ -87,6 +83,8 @@ class Acquisition:
         while self._frames:
             self._publish(*self._frames.popleft())
         now = time.monotonic()
+        if self._instrument.source_problem:  # it has been logged, and explains the rest
+            return
         for topic, problem in self.problems().items():
             if problem != self._logged[topic] and now - self._logged_at[topic] >= _LOG_INTERVAL:
                 self._logged[topic], self._logged_at[topic] = problem, now

@@ -41,6 +41,21 @@ def check(config: cli.SettingsFile) -> None:
     cli.print_check(config, describe(settings), doubts(settings))
 
 
+@app.command(epilog=cli.examples("pmud probe -c config/pmud.toml --seconds 10"))
+def probe(
+    config: cli.SettingsFile,
+    seconds: Annotated[float, typer.Option(metavar="N", min=1, max=600, help="How long to listen.")] = 6,
+) -> None:
+    """Open the source and the clock, show what they give, and say what looks wrong. Serves nothing."""
+    cli.exit_on_signal(130)
+    from pmud.probe import probe
+    from pmud.settings import Settings
+    from synchrod.settings import load_settings
+
+    if not probe(load_settings(config, Settings), seconds):
+        raise typer.Exit(1)
+
+
 @app.command(
     epilog=cli.examples(
         "pmud estimate mains.wav --start 2026-01-31T12:00:00Z --channel ch1",
@@ -48,7 +63,9 @@ def check(config: cli.SettingsFile) -> None:
     )
 )
 def estimate(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A WAV, FLAC or COMTRADE (.cfg, .cff) file.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="WAV, FLAC, COMTRADE, CSV, or sampled values in a pcap.")
+    ],
     estimator: Annotated[str, typer.Option(metavar="NAME", help="p (fast) or m (filtered).")] = "p",
     nominal: Annotated[
         int | None, typer.Option(metavar="HZ", help="50 or 60. Default: what the file says, else 50.")
@@ -69,6 +86,17 @@ def estimate(
     sequences: Annotated[
         bool, typer.Option("--sequences", help="With --phases, add the negative and zero sequence.")
     ] = False,
+    pps_channel: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Take the time from its pulses; --start names the second."),
+    ] = None,
+    sample_rate: Annotated[
+        float | None, typer.Option(metavar="HZ", min=1, help="For a table with no usable time column.")
+    ] = None,
+    sv_id: Annotated[str | None, typer.Option(metavar="ID", help="Which stream of a capture.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also draw the result: PNG, SVG or PDF.")
+    ] = None,
     encoding: Annotated[
         str | None, typer.Option(metavar="NAME", help="The code page of a file that is not Unicode.")
     ] = None,
@@ -93,6 +121,10 @@ def estimate(
         phases=phase_names,
         all_sequences=sequences,
         encoding=cli.checked("--encoding", check_encoding, encoding),
+        sample_rate=sample_rate,
+        sv_id=sv_id,
+        pps_channel=pps_channel,
+        plot=plot,
     )
     estimate_file(request, output)
 

@@ -1,5 +1,6 @@
 """`pmud run`: joins the source, the pipeline and the outputs."""
 
+import asyncio
 import logging
 import math
 import time
@@ -9,12 +10,9 @@ from c37118 import Stat, describe_stat
 from pmud import metrics
 from pmud.acquisition import Acquisition
 from pmud.describe import describe, doubts
-from pmud.framing import Framer
-from pmud.pipeline import Pipeline
+from pmud.instrument import Instrument
 from pmud.settings import Settings
-from pmud.wiring import Wired
 from synchrod import __version__
-from synchrod.errors import UsageError
 from synchrod.http import serve_http
 from synchrod.metrics import Histogram, Status
 from synchrod.service import make_server, server_status
@@ -31,19 +29,9 @@ class Daemon:
     metric_groups = metrics.GROUPS
 
     def __init__(self, settings: Settings) -> None:
-        """Opens the source and compiles the estimator; listens on nothing yet."""
         self._settings = settings
-        pmu = settings.pmu
-        source = settings.source.open(pmu.nominal)
-        try:
-            self._source = Wired(source, settings.channel)
-            clock = settings.clock.open()
-            self._pipeline = Pipeline(self._source.info, clock, pmu.estimator, pmu.nominal, pmu.frame_rate)
-        except ValueError as error:
-            source.close()
-            raise UsageError(f"the settings do not fit the source: {error}") from None
-        self._framer = Framer(self._pipeline, pmu.id, pmu.station, pmu.sequences)
-        self._acquisition = Acquisition(self._source, self._pipeline, self._framer, self._publish)
+        self._instrument = Instrument(settings)
+        self._acquisition = Acquisition(self._instrument, self._publish)
         description = f"pmud; source: {settings.source.kind}; clock: {settings.clock.kind}"
         self._servers = [make_server(output, description) for output in settings.output]
         self._latency = Histogram()
@@ -52,9 +40,9 @@ class Daemon:
 
     async def run(self) -> None:
         async with AsyncExitStack() as stack:
-            stack.callback(self._source.close)
+            stack.callback(self._instrument.source.close)
             for server in self._servers:
-                server.configure(self._framer.config)
+                server.configure(self._instrument.framer.config)
                 await stack.enter_async_context(server)
             if self._settings.http:
                 await stack.enter_async_context(serve_http(self._settings.http.listen, self))
@@ -63,7 +51,10 @@ class Daemon:
                 log.warning("%s", doubt)
             for server in self._servers:
                 log.info("serving ID %d on %s", self._settings.pmu.id, server.url)
-            await self._acquisition.run()
+            async with asyncio.TaskGroup() as tasks:
+                clock = tasks.create_task(self._instrument.clock.run())
+                await self._acquisition.run()
+                clock.cancel()
 
     def _publish(self, time_ns: int, frame: bytes) -> None:
         for server in self._servers:
@@ -72,10 +63,13 @@ class Daemon:
         self._last_report = time.monotonic()
 
     def why_not_ready(self) -> str:
+        if problem := self._instrument.source_problem:
+            return f"the source is down: {problem}"
         return "" if time.monotonic() - self._last_report < _STALE else "no reports are being made"
 
     def status(self) -> Status:
-        pmu, pipeline, acquisition = self._settings.pmu, self._pipeline, self._acquisition
+        pmu, instrument, acquisition = self._settings.pmu, self._instrument, self._acquisition
+        pipeline, device = instrument.pipeline, instrument.device
         newest = acquisition.newest
         stat = int(newest.stat[-1]) if newest else Stat.ABSENT | Stat.SYNC_LOST
         problems = [self.why_not_ready(), *acquisition.problems().values()]
@@ -92,16 +86,22 @@ class Daemon:
             "estimator": pmu.estimator,
             "source": self._settings.source.kind,
             "clock": self._settings.clock.kind,
-            "phasors": [phasor.name for phasor in self._framer.config.pmus[0].phasors],
+            "phasors": [phasor.name for phasor in self._instrument.framer.config.pmus[0].phasors],
             "time": format_time(int(newest.times_ns[-1])) if newest else None,
             "stat": stat,
             "state": describe_stat(stat),
             "frequency": number_or_null(float(newest.freq[-1])) if newest else None,
             "locked": not stat & Stat.SYNC_LOST,
-            "time_error_seconds": number_or_null(
-                ((pipeline.clock_state.error_ns or 0) + pipeline.tagging_error_ns) / 1e9
-            ),
-            "sample_rate": pipeline.timebase.rate,
+            "time_error_seconds": number_or_null(instrument.time_error_ns() / 1e9),
+            **instrument.pulse_counts(),
+            "source_up": not instrument.source_problem,
+            "source_outages": device.outages if device else 0,
+            **{
+                f"packets_{kind}": device.counters.get(kind, 0) if device else 0
+                for kind in metrics.SKIPPED_PACKETS
+            },
+            "triggers": instrument.framer.triggers.count,
+            "sample_rate": pipeline.timing.timebase.rate,
             "sample_gaps": pipeline.gaps,
             "samples_lost": pipeline.samples_lost,
             "reports": acquisition.reports,

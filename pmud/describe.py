@@ -1,30 +1,37 @@
 """Settings in words, for `pmud check` and the start of the log."""
 
 from pmud import estimators
-from pmud.framing import SEQUENCES, phasor_channels
 from pmud.settings import Settings
-from pmud.wiring import wire
+from pmud.triggers import TriggerSettings
 
+_UNTIMED_SOURCES = ("soundcard", "daqhats", "nidaqmx", "serial")
 _STANDARD_RATES = {50: (10, 25, 50, 100), 60: (10, 12, 15, 20, 30, 60, 120)}
 
 
 def describe(settings: Settings) -> list[str]:
     pmu = settings.pmu
     delay_ms = 1000 * estimators.look_ahead(pmu.estimator, pmu.nominal, pmu.frame_rate)
-    if info := settings.source.preview(pmu.nominal):
-        channels = phasor_channels(wire(info, settings.channel)[0], SEQUENCES[pmu.sequences])
-        names = [channel.name for channel in channels]
-    else:
-        names = [entry.name or entry.input for entry in settings.channel]
+    names = settings.phasor_names() or [entry.name or entry.input for entry in settings.channel]
+    others = [f"{e.name or e.input} ({e.kind})" for e in settings.channel if e.kind in ("analog", "digital")]
     return [
         f'PMU {pmu.id} "{pmu.station}": {pmu.nominal} Hz, {pmu.frame_rate} frames/s',
         f"estimator: {pmu.estimator}, which looks {delay_ms:.0f} ms ahead",
         f"source: {settings.source.describe(pmu.nominal)}",
-        f"channels: {', '.join(names) or 'all that the source has'}",
+        f"channels: {', '.join(names + others) or 'all that the source has'}",
         f"clock: {settings.clock.describe()}",
+        *(f"trigger: {_describe_trigger(trigger)}" for trigger in settings.trigger),
         *(f"output: {output.url}, ID {pmu.id}" for output in settings.output),
         f"http: {f'http://{settings.http.listen}' if settings.http else 'off'}",
     ]
+
+
+def _describe_trigger(trigger: TriggerSettings) -> str:
+    limits = [
+        f"{word} {limit:g}"
+        for word, limit in (("below", trigger.below), ("above", trigger.above))
+        if limit is not None
+    ]
+    return f"{trigger.signal} {' or '.join(limits)}, held for {trigger.hold_s:g} s"
 
 
 def doubts(settings: Settings) -> list[str]:
@@ -34,6 +41,11 @@ def doubts(settings: Settings) -> list[str]:
         found.append(f"{pmu.frame_rate} frames/s is not a standard rate at {pmu.nominal} Hz")
     names = [pmu.station, *(entry.name for entry in settings.channel if entry.name)]
     found += [f'CFG-2 cuts the name "{name}" to 16 bytes' for name in names if len(name.encode()) > 16]
+    is_untimed = settings.source.kind in _UNTIMED_SOURCES and not getattr(settings.source, "pps", False)
+    if is_untimed and not settings.clock.pps_channel:
+        found.append(
+            "this source cannot time its samples without [clock] pps_channel, so it will never be locked"
+        )
     if not settings.output:
         found.append("there is no output")
     return found

@@ -2,27 +2,33 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TextIO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from c37118 import Stat
 from pmud.clocks.base import ClockState, FixedClock
+from pmud.estimators.base import Floats
 from pmud.files import open_recording
 from pmud.files.recording import Recording
-from pmud.framing import SEQUENCE_NAMES, SEQUENCES, with_sequences
+from pmud.framing import SEQUENCE_NAMES, SEQUENCES, phasor_channels, with_sequences
 from pmud.pipeline import Pipeline, Reports
+from pmud.plot import PhasorPlot
 from pmud.sources.playback import Playback
-from pmud.wiring import ChannelSettings, Wired, find_channel
-from synchrod.errors import Failure, UsageError
+from pmud.wiring import ChannelSettings, PulseInput, Wired, find_channel
+from synchrod.errors import Failure, UsageError, blame
+from synchrod.plots import check_plot_path
 from synchrod.progress import progress_bar
 from synchrod.tables import cell, open_output, write_header
 from synchrod.text import describe_duration
 from synchrod.times import format_time
 
 log = logging.getLogger("pmud")
+
+_START_ERROR_NS = 0.41e9  # with a PPS channel, the start only has to name the second
+_RECORDER_TOLERANCE = 5e-4
 
 
 @dataclass(frozen=True)
@@ -36,57 +42,86 @@ class Request:
     phases: Sequence[str]
     all_sequences: bool
     encoding: str | None
+    sample_rate: float | None
+    sv_id: str | None
+    pps_channel: str | None
+    plot: Path | None
 
 
 def estimate_file(request: Request, output: Path | None) -> None:
-    recording = open_recording(request.path, request.encoding)
-    nominal = request.nominal or recording.nominal or 50
-    # Whoever gives the start vouches for it; otherwise the time is as good as the file claims.
-    if request.start_ns is not None:
-        start_ns, clock = request.start_ns, ClockState(True, None)
-    else:
-        start_ns, clock = recording.start_ns or 0, recording.clock
-    try:
-        source = Wired(Playback(recording, start_ns), _wiring(recording, request))
-    except ValueError as error:
-        raise UsageError(f"{request.path}: {error}") from None
-    try:
-        pipeline = Pipeline(
-            source.info, FixedClock(clock), request.estimator, nominal, request.rate or nominal
-        )
-    except ValueError as error:
-        raise Failure(f"{request.path}: {error}") from None
-
+    if request.plot:
+        check_plot_path(request.plot)
+    with progress_bar(f"Reading {request.path.name}", None):
+        recording = open_recording(request.path, request.encoding, request.sample_rate, request.sv_id)
+    source, pipeline = _assemble(recording, request)
     components = SEQUENCES["all" if request.all_sequences else "positive"] if request.phases else ()
-    names = [channel.name for channel in source.info.channels] + [SEQUENCE_NAMES[c] for c in components]
-    total = flagged = 0
+    channels = phasor_channels(source.info, components)
+    for place, component in enumerate(components, len(source.info.channels)):
+        channels[place] = replace(channels[place], name=SEQUENCE_NAMES[component])
+    plot = PhasorPlot(channels)
+    total = flagged = unsynchronised = 0
     with open_output(output, recording.paths) as file:
         for reports in _reports(source, pipeline, recording, quiet=file.isatty()):
             if not total:
-                columns = [f"{name}.{part}" for name in names for part in ("mag", "ang")]
+                columns = [f"{channel.name}.{part}" for channel in channels for part in ("mag", "ang")]
                 write_header(file, ["time", "stat", *columns, "freq", "rocof"])
-            phasors = with_sequences(reports.phasors, source.info.groups, components)
-            _write_rows(file, reports._replace(phasors=phasors))
+            values = _values(reports, with_sequences(reports.phasors, source.info.groups, components))
+            for time_ns, stat, row in zip(
+                reports.times_ns.tolist(), reports.stat.tolist(), values.tolist(), strict=True
+            ):
+                file.write(f"{format_time(time_ns)},{stat},{','.join(map(cell, row))}\n")
+            if request.plot:
+                plot.add(reports, values)
             total += len(reports.stat)
             flagged += int(np.count_nonzero(reports.stat & Stat.VALIDITY))
+            unsynchronised += int(np.count_nonzero(reports.stat & Stat.SYNC_LOST))
         if not total:
             raise Failure(f"{request.path}: {_why_no_reports(recording, pipeline)}")
-    if not clock.locked:
-        log.warning("the file's time is not known to be UTC, so STAT says unsynchronised (see --start)")
+    if request.plot:
+        plot.save(request.plot, f"{request.path.name}, estimator {request.estimator}")
+    if unsynchronised == total:
+        reason = pipeline.timing.state.reason or "the file's time is not known to be UTC"
+        if pipeline.timing.state.locked:
+            reason = "the PPS edge is too sharp or too noisy to be timed within 26 µs"
+        log.warning("STAT says unsynchronised: %s (see --start)", reason)
     if flagged:
-        hint = (
-            f"; is it clipped, or not a {nominal} Hz signal (see --nominal)?" if 2 * flagged > total else ""
+        hint = f"; is it clipped, or not a {pipeline.nominal} Hz signal (see --nominal)?" * (
+            2 * flagged > total
         )
         log.warning("%d of %d reports are marked as invalid in STAT%s", flagged, total, hint)
 
 
+def _assemble(recording: Recording, request: Request) -> tuple[Wired, Pipeline]:
+    nominal = request.nominal or recording.nominal or 50
+    # Whoever gives the start vouches for it; otherwise the time is as good as the file claims.
+    start_ns, clock = recording.start_ns or 0, recording.clock
+    if request.start_ns is not None:
+        start_ns, clock = request.start_ns, ClockState(True, None)
+    if request.pps_channel and clock.locked:
+        clock = ClockState(False, _START_ERROR_NS)
+    playback = Playback(recording, start_ns)
+    if request.pps_channel:
+        playback.info = replace(playback.info, rate_tolerance=_RECORDER_TOLERANCE)
+    try:
+        pulses = PulseInput(request.pps_channel) if request.pps_channel else None
+        source = Wired(playback, _wiring(recording, request), pulses)
+    except ValueError as error:
+        raise UsageError(f"{request.path}: {error}") from None
+    with blame(request.path):
+        return source, Pipeline(
+            source.info, FixedClock(clock), request.estimator, nominal, request.rate or nominal
+        )
+
+
 def _wiring(recording: Recording, request: Request) -> list[ChannelSettings]:
-    """The chosen channels in the order given, or all; then any phases that are not among them."""
+    """The chosen channels in the order given, or all but the pulses; then any phases not among them."""
     channels = recording.channels
     phases = [find_channel(channels, name) for name in request.phases]
     if len(set(phases)) != len(phases):
         raise ValueError("--phases names one channel twice")
-    chosen = [find_channel(channels, name) for name in request.channels] or list(range(len(channels)))
+    pulse_row = find_channel(channels, request.pps_channel) if request.pps_channel else None
+    chosen = [find_channel(channels, name) for name in request.channels]
+    chosen = chosen or [row for row in range(len(channels)) if row != pulse_row]
     letters = dict(zip(phases, "abc", strict=False))
     return [
         ChannelSettings.model_validate(
@@ -104,15 +139,12 @@ def _reports(source: Wired, pipeline: Pipeline, recording: Recording, quiet: boo
             advance(block.samples.shape[1])
 
 
-def _write_rows(file: TextIO, reports: Reports) -> None:
-    values = np.empty((len(reports.stat), 2 * reports.phasors.shape[1] + 2))
-    values[:, 0:-2:2] = np.abs(reports.phasors)
-    values[:, 1:-2:2] = np.angle(reports.phasors + 0j, deg=True)  # adding 0 clears the sign of a zero
+def _values(reports: Reports, phasors: NDArray[np.complex128]) -> Floats:
+    values = np.empty((len(phasors), 2 * phasors.shape[1] + 2))
+    values[:, 0:-2:2] = np.abs(phasors)
+    values[:, 1:-2:2] = np.angle(phasors + 0j, deg=True)  # adding 0 clears the sign of a zero
     values[:, -2], values[:, -1] = reports.freq, reports.rocof
-    for time_ns, stat, row in zip(
-        reports.times_ns.tolist(), reports.stat.tolist(), values.tolist(), strict=True
-    ):
-        file.write(f"{format_time(time_ns)},{stat},{','.join(map(cell, row))}\n")
+    return values
 
 
 def _why_no_reports(recording: Recording, pipeline: Pipeline) -> str:

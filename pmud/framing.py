@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from c37118 import Component, Config, PhasorChannel, PmuConfig
+from c37118 import AnalogChannel, Component, Config, DigitalWord, PhasorChannel, PmuConfig
 from c37118.data_codec import DataCodec
 from pmud.pipeline import Pipeline, Reports
 from pmud.sources.base import Group, SourceInfo
+from pmud.triggers import Triggers, TriggerSettings
 
 SEQUENCES = {
     "all": (Component.POSITIVE, Component.NEGATIVE, Component.ZERO),
@@ -40,6 +41,7 @@ def phasor_channels(info: SourceInfo, components: Sequence[Component]) -> list[P
     measured = [
         PhasorChannel(channel.name, channel.is_current, phase_of.get(index, Component.UNKNOWN))
         for index, channel in enumerate(info.channels)
+        if channel.role == "phasor"
     ]
     taken = {channel.name for channel in measured}
     for group in info.groups:
@@ -55,25 +57,44 @@ def phasor_channels(info: SourceInfo, components: Sequence[Component]) -> list[P
 class Framer:
     """Float polar with no scaling: the one format that every client reads the same way."""
 
-    def __init__(self, pipeline: Pipeline, id: int, station: str, sequences: str) -> None:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        id: int,
+        station: str,
+        sequences: str,
+        triggers: Sequence[TriggerSettings] = (),
+    ) -> None:
         info, estimator = pipeline.info, pipeline.estimator
         self._groups, self._components = info.groups, SEQUENCES[sequences]
+        bits = [channel.name for channel in info.channels if channel.role == "digital"]
+        words = [bits[first : first + 16] for first in range(0, len(bits), 16)]
+        self._bit_values = np.zeros((len(bits), len(words)))
+        for bit in range(len(bits)):
+            self._bit_values[bit, bit // 16] = 1 << bit % 16
         pmu = PmuConfig(
             id,
             station,
             phasor_channels(info, self._components),
+            [AnalogChannel(channel.name) for channel in info.channels if channel.role == "analog"],
+            [DigitalWord(names, in_use=(1 << len(names)) - 1) for names in words],
             nominal=pipeline.nominal,
             service_class=estimator.service_class,
             window_us=round((estimator.before + estimator.after + 1) / info.sample_rate * 1e6),
             group_delay_us=round(estimator.after / info.sample_rate * 1e6),
         )
         self.config = Config(id, pipeline.rate, [pmu])
+        self.triggers = Triggers(triggers, [phasor.name for phasor in pmu.phasors])
         self._codec = DataCodec(self.config)
 
     def encode(self, reports: Reports) -> list[bytes]:
         layout = self._codec.layout
         phasors = with_sequences(reports.phasors, self._groups, self._components)
+        self.triggers.mark(reports._replace(phasors=phasors))
         values = np.empty((len(phasors), layout.width))
+        values[:, layout.analog] = reports.analogs
+        if self._bit_values.size:
+            values[:, layout.digital] = (reports.digitals == 1) @ self._bit_values
         values[:, layout.magnitude] = np.abs(phasors)
         values[:, layout.angle] = np.angle(phasors)
         values[:, layout.stat.start] = reports.stat

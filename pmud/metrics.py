@@ -2,7 +2,23 @@
 
 from synchrod.metrics import Metric, MetricGroup, output_metrics
 
+SKIPPED_PACKETS = {
+    "duplicate": "Packets of samples that came twice, or too late",
+    "malformed": "Packets of samples that could not be read",
+    "foreign": "Packets of another stream or sender",
+}
 _PMU = (
+    Metric("pmud_source_up", "gauge", "source_up", "1 while the source delivers samples"),
+    Metric("pmud_source_outages_total", "counter", "source_outages", "Times that the source has gone down"),
+    *(
+        Metric(f"pmud_packets_{k}_total", "counter", f"packets_{k}", text)
+        for k, text in SKIPPED_PACKETS.items()
+    ),
+    Metric("pmud_pulses_total", "counter", "pulses", "PPS pulses used"),
+    Metric(
+        "pmud_pulses_rejected_total", "counter", "pulses_rejected", "PPS pulses that came at a wrong time"
+    ),
+    Metric("pmud_triggers_total", "counter", "triggers", "Times that the trigger bit has been raised"),
     Metric("pmud_clock_locked", "gauge", "locked", "1 while reports are marked as synchronised to UTC"),
     Metric("pmud_time_error_seconds", "gauge", "time_error_seconds", "Bound on the time tag's error"),
     Metric("pmud_sample_rate_hertz", "gauge", "sample_rate", "The sample rate as the time base measures it"),

@@ -8,15 +8,21 @@ from numpy.typing import NDArray
 
 from c37118 import Stat
 from c37118.timing import SECOND, nearest_slot, slot_time
+from pmud.auxiliary import Auxiliary
 from pmud.clipping import ClipDetector
-from pmud.clocks.base import Clock, ClockState, time_bits
-from pmud.clocks.timebase import TimeBase
+from pmud.clocks.base import Clock, time_bits
+from pmud.clocks.timebase import DEFAULT_HOLDOVER_PPM
+from pmud.clocks.timing import Timing
 from pmud.estimators import build_estimator
 from pmud.estimators.base import Floats, Task, check_sample_rate
 from pmud.ring import SampleRing
-from pmud.sources.base import Block, Mark, SourceInfo
+from pmud.sources.base import Block, SourceInfo
+
+Integers = NDArray[np.int64]
 
 _LONGEST_BRIDGED_GAP = 60  # s; after a longer one, reports resume without covering it
+_LARGEST_SMALL_STEP = 2 * SECOND  # across a smaller step of time, every slot is still sent once
+_PATIENCE = SECOND // 4  # for a silent source, before its reports are sent as absent
 _FAINT = 0.002  # RMS as a share of the input's span
 _SLACK = 16  # samples of history beyond the window, for when a mark moves the next instant back
 
@@ -24,69 +30,107 @@ _SLACK = 16  # samples of history beyond the window, for when a mark moves the n
 class Reports(NamedTuple):
     """One row for each reporting instant."""
 
-    times_ns: NDArray[np.int64]
-    stat: NDArray[np.int64]
-    quality: NDArray[np.int64]
+    times_ns: Integers
+    stat: Integers
+    quality: Integers
     phasors: NDArray[
         np.complex128
     ]  # RMS; angle 0 is a cosine at the nominal frequency, peaking on the second
     freq: Floats
     rocof: Floats
+    analogs: Floats
+    digitals: Floats
+
+
+def join_reports(parts: list[Reports]) -> Reports | None:
+    if len(parts) > 1:
+        return Reports(*map(np.concatenate, zip(*parts, strict=True)))
+    return parts[0] if parts else None
 
 
 class Pipeline:
-    """How the samples are cut into blocks never changes a result."""
+    """How the samples are cut into blocks never changes a result. Phasor channels must come first."""
 
-    def __init__(self, info: SourceInfo, clock: Clock, estimator: str, nominal: int, rate: int) -> None:
+    def __init__(
+        self,
+        info: SourceInfo,
+        clock: Clock,
+        estimator: str,
+        nominal: int,
+        rate: int,
+        holdover_ppm: float = DEFAULT_HOLDOVER_PPM,
+    ) -> None:
         check_sample_rate(info.sample_rate, nominal)
-        skews = tuple(channel.skew for channel in info.channels)
+        measured = [channel for channel in info.channels if channel.role == "phasor"]
+        skews = tuple(channel.skew for channel in measured)
+        faint = tuple(_FAINT * (c.span[1] - c.span[0]) if c.span else 0.0 for c in measured)
         phases = info.groups[0].phases if info.groups else ()
-        faint = tuple(_FAINT * (c.span[1] - c.span[0]) if c.span else 0.0 for c in info.channels)
         self.estimator = build_estimator(
             estimator, Task(nominal, rate, info.sample_rate, skews, faint, phases)
         )
-        self._clipping = ClipDetector(info, nominal, self.estimator.before, self.estimator.after)
+        self.timing = Timing(info, clock, holdover_ppm)
         self.info = info
         self.nominal = nominal
         self.rate = rate
-        self.clock_state = ClockState()
         self.tagging_error_ns = math.inf  # of the newest report
-        self.timebase = TimeBase(info.sample_rate, info.rate_tolerance)
         self.gaps = 0
         self.samples_lost = 0
-        self._clock = clock
+        self._clipping = ClipDetector(info, nominal, self.estimator.before, self.estimator.after)
+        self._auxiliary = Auxiliary(info, nominal)
         self._piece = max(math.ceil(1.1 * info.sample_rate), 8192)  # samples taken at a time
         history = self.estimator.before + self.estimator.after + _SLACK
         self._ring = SampleRing(len(info.channels), history, self._piece)
         self._started = False
         self._next_slot: int | None = None
         self._next_end = 0  # the ring's end at which the next report can be made
-        slots = np.arange(rate)  # of one second
+        self._time_has_moved = False
         self._slot_offsets_ns = np.array([slot_time(slot, rate) for slot in range(rate)])
-        self._demodulation = np.exp(-2j * np.pi * (nominal * slots % rate) / rate)
+        #: For each slot of a second and each channel: removes the nominal rotation, and calibrates the angle.
+        turns = -2 * np.pi * (nominal * np.arange(rate) % rate) / rate
+        self._rotations = np.exp(1j * np.add.outer(turns, [channel.turn for channel in measured]))
 
     def samples_wanted(self) -> int:
         """How many more samples complete the next report."""
         return max(1, self._next_end - self._ring.end)
 
     def process(self, block: Block) -> Reports | None:
-        self.clock_state = self._clock.state()
+        self.timing.refresh(block)
         parts: list[Reports] = []
-        if not self._started or block.first != self._ring.end:
-            self._jump_to(block.first, parts)
+        if not self._started or block.afresh or block.first != self._ring.end:
+            self._jump_to(block, parts)
         taken = 0
-        for mark in block.marks:
-            upto = max(taken, math.ceil(mark.sample) - block.first)
+        for sample, event in self.timing.events(block):
+            upto = max(taken, sample - block.first)
             self._take(block.samples[:, taken:upto], parts)
-            self._apply(mark)
-            taken = upto
+            if not self.timing.apply(event):  # no window may span this point
+                self.gaps += 1
+                self._ring.restart(self._ring.end)
+            taken, self._time_has_moved = upto, True
         self._take(block.samples[:, taken:], parts)
-        if len(parts) > 1:
-            return Reports(*map(np.concatenate, zip(*parts, strict=True)))
-        return parts[0] if parts else None
+        return join_reports(parts)
 
-    def _jump_to(self, sample: int, parts: list[Reports]) -> None:
-        missing = sample - self._ring.end
+    def idle(self, silent_ns: int, host_ns: int) -> Reports | None:
+        """Absent reports that keep the cadence, when no samples have come for so long."""
+        timebase = self.timing.timebase
+        now_ns = timebase.time_of(self._ring.end) + silent_ns if timebase.ready else self.timing.now(host_ns)
+        if now_ns is None or silent_ns < _PATIENCE:
+            return None
+        overdue_ns = now_ns - round(self.estimator.after / self.info.sample_rate * 1e9) - _PATIENCE
+        first = self._slot_from(overdue_ns)
+        self._next_slot = max(first, nearest_slot(overdue_ns, self.rate))
+        self._time_has_moved, self.tagging_error_ns = True, math.inf
+        return self._absent(self._times(first, self._next_slot)[0]) if self._next_slot > first else None
+
+    def _slot_from(self, time_ns: int) -> int:
+        """The next slot, unless the time has gone too far from it: then the first slot from that time on."""
+        slot = self._next_slot
+        if slot is None or abs(slot_time(slot, self.rate) - time_ns) > _LARGEST_SMALL_STEP:
+            slot = nearest_slot(time_ns, self.rate)
+            slot += slot_time(slot, self.rate) < time_ns
+        return slot
+
+    def _jump_to(self, block: Block, parts: list[Reports]) -> None:
+        missing = 0 if block.afresh else block.first - self._ring.end
         if self._started:
             self.gaps += 1
             self.samples_lost += max(0, missing)
@@ -94,53 +138,96 @@ class Pipeline:
                 self._take(np.broadcast_to(np.nan, (len(self.info.channels), missing)), parts)
                 return
         self._started = True
-        self._ring.restart(sample)
-        self.timebase = TimeBase(self.info.sample_rate, self.info.rate_tolerance)
-        self._next_slot = None
-
-    def _apply(self, mark: Mark) -> None:
-        if not self.timebase.add(mark):  # time has stepped, so no window may span this point
-            self.gaps += 1
-            self._ring.restart(self._ring.end)
-            self._next_slot = None
-        self._next_end = 0
+        self._ring.restart(block.first)
+        self.timing.restart()
 
     def _take(self, samples: Floats, parts: list[Reports]) -> None:
         for start in range(0, samples.shape[1], self._piece):
-            if self._next_slot is None and self.timebase.ready:
-                earliest_ns = self.timebase.time_of(self._ring.end + self.estimator.before - 0.499)
-                slot = nearest_slot(earliest_ns, self.rate)
-                self._next_slot = slot + (slot_time(slot, self.rate) < earliest_ns)
+            timebase = self.timing.timebase
+            if timebase.ready and self._time_has_moved:
+                self._follow_time()
             self._ring.append(samples[:, start : start + self._piece])
-            is_due = self._next_slot is not None and self._ring.end >= self._next_end
-            if is_due and (reports := self._report()):
-                parts.append(reports)
+            if timebase.ready and self._ring.end >= self._next_end:
+                self._report(parts)
 
-    def _report(self) -> Reports | None:
+    def _follow_time(self) -> None:
+        timebase, end = self.timing.timebase, self._ring.end
+        self._time_has_moved, self._next_end = False, 0
+        if self._slot_from(timebase.time_of(end - self.estimator.after)) != self._next_slot:
+            self._next_slot = None
+            self._next_slot = self._slot_from(timebase.time_of(end + self.estimator.before - 0.499))
+
+    def _times(self, first: int, end: int) -> tuple[Integers, Integers]:
+        """The times of these slots, and their places in their seconds."""
+        seconds, places = np.divmod(np.arange(first, end), self.rate)
+        return seconds * SECOND + self._slot_offsets_ns[places], places
+
+    def _report(self, parts: list[Reports]) -> None:
         """Every report whose window is complete."""
         assert self._next_slot is not None
-        ring, timebase, after = self._ring, self.timebase, self.estimator.after
+        ring, timebase, after = self._ring, self.timing.timebase, self.estimator.after
         beyond = nearest_slot(timebase.time_of(ring.end - after), self.rate) + 2
-        seconds, places = np.divmod(np.arange(self._next_slot, max(beyond, self._next_slot + 1)), self.rate)
-        times_ns = seconds * SECOND + self._slot_offsets_ns[places]
-        positions = timebase.positions(times_ns)
+        if self._next_end == 0:  # often nothing is due yet, which is cheap to find
+            due_at = round(timebase.position(slot_time(self._next_slot, self.rate))) + after + 1
+            if due_at > ring.end:
+                self._next_end = due_at
+                return
+        times_ns, places = self._times(self._next_slot, max(beyond, self._next_slot + 1))
+        positions, errors_ns, speeds = timebase.at(times_ns)
         centres = np.rint(positions).astype(np.int64)
         count = int(centres.searchsorted(ring.end - after))
         self._next_slot += count
         self._next_end = int(centres[count]) + after + 1
-        # The kernel checks no bounds. An instant whose samples are gone cannot be reported.
-        due = slice(int(centres.searchsorted(ring.first + self.estimator.before)), count)
-        times_ns, centres = times_ns[due], centres[due]
-        if not len(centres):
-            return None
+        # The kernel checks no bounds, and a step of time can put an instant where the samples are gone.
+        gone = min(int(centres.searchsorted(ring.first + self.estimator.before)), count)
+        if gone:
+            parts.append(self._absent(times_ns[:gone]))
+        if gone < count:
+            due = slice(gone, count)
+            self.tagging_error_ns = float(errors_ns[count - 1])
+            offsets = positions[due] - centres[due]
+            values = self._measure(centres[due] - ring.first, offsets, places[due], speeds[due])
+            parts.append(self._stamped(times_ns[due], errors_ns[due], *values))
 
-        estimates = self.estimator.estimate(ring.samples, centres - ring.first, positions[due] - centres)
-        errors_ns = timebase.errors_ns(times_ns)
-        self.tagging_error_ns = float(errors_ns[-1])
-        stat, quality = time_bits(self.clock_state, times_ns, errors_ns)
-        validity = estimates.validity
-        validity[self._clipping.find(ring.samples, centres - ring.first) & (validity == 0)] = Stat.ERROR
-        speed = timebase.rate / self.info.sample_rate  # the ADC's seconds in a true second
-        phasors = estimates.phasors * self._demodulation[places[due], np.newaxis]
-        freq, rocof = estimates.freq * speed, estimates.rocof * speed**2
-        return Reports(times_ns, stat | validity, quality, phasors, freq, rocof)
+    def _measure(
+        self, columns: Integers, offsets: Floats, places: Integers, speeds: Floats
+    ) -> tuple[Integers, NDArray[np.complex128], Floats, Floats, Floats, Floats]:
+        samples = self._ring.samples
+        phasors, freq, rocof, validity = self.estimator.estimate(
+            samples[: self._rotations.shape[1]], columns, offsets
+        )
+        analogs, digitals = self._auxiliary.read(samples, columns)
+        flawed = self._clipping.find(samples, columns)
+        if analogs.size or digitals.size:
+            flawed = flawed | np.isnan(analogs).any(axis=1) | np.isnan(digitals).any(axis=1)
+        if flawed.any():
+            validity[flawed & (validity == 0)] = Stat.ERROR
+        return (
+            validity,
+            phasors * self._rotations[places],
+            freq * speeds,
+            rocof * speeds**2,
+            analogs,
+            digitals,
+        )
+
+    def _absent(self, times_ns: Integers) -> Reports:
+        count, roles = len(times_ns), [channel.role for channel in self.info.channels]
+        phasors, analogs, digitals = (
+            np.full((count, roles.count(r)), np.nan) for r in ("phasor", "analog", "digital")
+        )
+        nothing = np.full(count, np.nan)
+        values = (phasors.astype(complex), nothing, nothing, analogs, digitals)
+        return self._stamped(times_ns, np.full(count, np.inf), np.full(count, Stat.ABSENT), *values)
+
+    def _stamped(
+        self,
+        times_ns: Integers,
+        errors_ns: Floats,
+        validity: Integers,
+        phasors: NDArray[np.complex128],
+        *values: Floats,
+    ) -> Reports:
+        stat, quality = time_bits(self.timing.state, times_ns, errors_ns)
+        stamps_ns, leap_bits = self.timing.leaps.stamps(times_ns)
+        return Reports(stamps_ns, stat | validity, quality | leap_bits, phasors, *values)

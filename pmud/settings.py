@@ -6,12 +6,13 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from pmud import estimators
-from pmud.clocks.base import LOCK_LIMIT_NS, Clock, ClockState, FixedClock
-from pmud.clocks.system import SystemClock
+from pmud.clocks.settings import CLOCK_KINDS, ClockSettings
 from pmud.estimators.base import check_sample_rate
-from pmud.sources.settings import FileSettings, SourceSettings
-from pmud.sources.simulator import SimulatorSettings
-from pmud.wiring import ChannelSettings, wire
+from pmud.framing import SEQUENCES, phasor_channels
+from pmud.sources.registry import source_kind
+from pmud.sources.settings import SourceSettings
+from pmud.triggers import Triggers, TriggerSettings
+from pmud.wiring import ChannelSettings, PulseInput, Wiring
 from synchrod.settings import (
     AnyCase,
     ListenerSettings,
@@ -23,8 +24,6 @@ from synchrod.settings import (
     check_listeners,
     http_address,
 )
-
-SOURCE_KINDS: Mapping[str, type[SourceSettings]] = {"simulator": SimulatorSettings, "file": FileSettings}
 
 
 def check_estimator(name: str) -> str:
@@ -52,21 +51,6 @@ class PmuSettings(Section):
         return self.rate or self.nominal
 
 
-class ClockSettings(Section):
-    kind: Annotated[Literal["system", "simulated"], AnyCase] = "system"
-    max_error_us: Annotated[float, Field(gt=0, le=1e6)] = LOCK_LIMIT_NS / 1000
-
-    def describe(self) -> str:
-        if self.kind == "simulated":
-            return "simulated: always reported as locked, whatever the host's clock does"
-        return f"the host's, reported as locked only while the kernel vouches for {self.max_error_us:g} µs"
-
-    def open(self) -> Clock:
-        if self.kind == "simulated":
-            return FixedClock(ClockState(True, 0.0))
-        return SystemClock(self.max_error_us * 1000)
-
-
 class OutputSettings(ListenerSettings):
     url: TcpUrl = "tcp://127.0.0.1:4712"
 
@@ -77,28 +61,66 @@ class HttpSettings(Section):
 
 class Settings(Section):
     pmu: PmuSettings = PmuSettings()
-    source: SourceSettings = SimulatorSettings(kind="simulator")
+    source: SourceSettings = Field(default_factory=dict, validate_default=True)
     channel: tuple[ChannelSettings, ...] = ()
-    clock: ClockSettings = ClockSettings()
+    clock: ClockSettings = Field(default_factory=dict, validate_default=True)
+    trigger: Annotated[tuple[TriggerSettings, ...], Field(max_length=256)] = ()
     output: Annotated[tuple[OutputSettings, ...], Field(max_length=64)] = (OutputSettings(),)
     http: HttpSettings | None = None
 
+    @property
+    def pulse_input(self) -> PulseInput | None:
+        clock = self.clock
+        if clock.pps_channel is None:
+            return None
+        return PulseInput(clock.pps_channel, clock.pps_edge == "falling", clock.pps_delay_us / 1e6)
+
+    def phasor_names(self) -> list[str] | None:
+        """Of the stream, if they are known without opening the source."""
+        if info := self.source.preview(self.pmu.nominal):
+            wired = Wiring(info, self.channel, self.pulse_input).info
+            return [channel.name for channel in phasor_channels(wired, SEQUENCES[self.pmu.sequences])]
+        return None
+
     @field_validator("source", mode="before")
     @classmethod
-    def _pick_kind(cls, table: Any, info: ValidationInfo) -> Any:
+    def _pick_source(cls, table: Any, info: ValidationInfo) -> Any:
         if not isinstance(table, Mapping):
             return table
         kind = str(table.get("kind", "file" if "path" in table else "simulator")).strip().lower()
-        if kind not in SOURCE_KINDS:
-            raise ValueError(f'there is no kind "{kind}"; choose from {", ".join(SOURCE_KINDS)}')
-        return SOURCE_KINDS[kind].model_validate({**table, "kind": kind}, context=info.context)
+        return source_kind(kind).model_validate({**table, "kind": kind}, context=info.context)
+
+    @field_validator("clock", mode="before")
+    @classmethod
+    def _pick_clock(cls, table: Any, info: ValidationInfo) -> Any:
+        if not isinstance(table, Mapping):
+            return table
+        preview = info.data["source"].preview(50) if "source" in info.data else None
+        kind = (
+            str(table.get("kind", "source" if preview and preview.has_own_time else "system")).strip().lower()
+        )
+        if kind not in CLOCK_KINDS:
+            raise ValueError(f'there is no kind "{kind}"; choose from {", ".join(CLOCK_KINDS)}')
+        return CLOCK_KINDS[kind].model_validate({**table, "kind": kind}, context=info.context)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        if self.clock.kind == "simulated" and self.source.is_hardware:
+        info = self.source.preview(self.pmu.nominal)
+        if self.source.is_hardware and self.clock.kind == "simulated":
             raise ValueError('[clock] kind: "simulated" would vouch for the time of real measurements')
-        if info := self.source.preview(self.pmu.nominal):
+        if self.source.is_hardware and info is None:
+            raise ValueError(
+                f'source kind "{self.source.kind}" does not say what channels it has (its preview)'
+            )
+        if (self.clock.kind == "source") != bool(info and info.has_own_time):
+            advice = (
+                "has no clock of its own"
+                if self.clock.kind == "source"
+                else 'brings its own time: use "source"'
+            )
+            raise ValueError(f'[clock] kind: source kind "{self.source.kind}" {advice}')
+        if info:
             check_sample_rate(info.sample_rate, self.pmu.nominal)
-            wire(info, self.channel)
+            Triggers(self.trigger, self.phasor_names() or ())
         check_listeners(self.output, self.http.listen if self.http else None)
         return self

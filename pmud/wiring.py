@@ -1,15 +1,21 @@
-"""Which of a source's channels are measured, under what names and with what ratios."""
+"""Which of a source's channels are measured, under what names and with what corrections."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Annotated, Literal
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
+from pmud.clocks.edges import EdgeFinder
 from pmud.sources.base import MAX_CHANNELS, Block, Channel, Group, Source, SourceInfo
 from synchrod.settings import AnyCase, Section, Text
 from synchrod.text import nearest
+
+_LARGEST_SKEW = 0.002  # s; the estimators correct it by a short extrapolation
+_ROLES = ("phasor", "analog", "digital")
+Name = Annotated[Text, Field(min_length=1, max_length=60)]
 
 
 def _not_zero(value: float) -> float:
@@ -20,11 +26,30 @@ def _not_zero(value: float) -> float:
 
 class ChannelSettings(Section):
     input: Text
-    name: Annotated[Text, Field(min_length=1, max_length=60)] | None = None
-    kind: Annotated[Literal["voltage", "current"], AnyCase] | None = None
+    name: Name | None = None
+    kind: Annotated[Literal["voltage", "current", "analog", "digital"], AnyCase] | None = None
     phase: Annotated[Literal["a", "b", "c"], AnyCase] | None = None
-    group: Annotated[Text, Field(min_length=1, max_length=60)] | None = None
+    group: Name | None = None
     ratio: Annotated[float, AfterValidator(_not_zero)] = 1.0
+    gain: Annotated[float, Field(ge=0.5, le=2)] = 1.0
+    angle: Annotated[float, Field(ge=-180, le=180)] = 0.0
+    skew_us: float = 0.0
+    delay_us: float = 0.0
+    offset: float = 0.0
+    threshold: float = 0.5
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        if self.kind in ("analog", "digital") and (self.phase or self.angle or self.skew_us or self.delay_us):
+            raise ValueError(f"{self.kind} channels have no phase, angle, skew or delay")
+        return self
+
+
+@dataclass(frozen=True)
+class PulseInput:
+    channel: str
+    falling: bool = False
+    delay: float = 0.0  # s by which the edge reaches the converter after the second
 
 
 def find_channel(channels: Sequence[Channel], wanted: str) -> int:
@@ -43,28 +68,70 @@ def find_channel(channels: Sequence[Channel], wanted: str) -> int:
     )
 
 
-def wire(info: SourceInfo, wiring: Sequence[ChannelSettings]) -> tuple[SourceInfo, list[int]]:
-    """The channels as the pipeline sees them, and where each comes from. No wiring: all, as they are."""
-    if len(wiring or info.channels) > MAX_CHANNELS:
-        raise ValueError(f"at most {MAX_CHANNELS} channels can be measured at once; select some")
-    if not wiring:
-        return info, list(range(len(info.channels)))
-    rows = [find_channel(info.channels, entry.input) for entry in wiring]
-    channels = []
-    for entry, row in zip(wiring, rows, strict=True):
-        given = info.channels[row]
-        is_current = entry.kind == "current" if entry.kind else given.is_current
-        span = given.span and (min(ends := [end * entry.ratio for end in given.span]), max(ends))
-        channels.append(replace(given, name=entry.name or given.name, is_current=is_current, span=span))
-    names = [channel.name for channel in channels]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f'channel "{repeated[0]}" is listed twice')
-    return replace(info, channels=tuple(channels), groups=_groups(wiring, channels)), rows
+class Wiring:
+    """A source's channels as the pipeline sees them. Raises ValueError when the settings do not fit."""
+
+    def __init__(
+        self, given: SourceInfo, entries: Sequence[ChannelSettings], pulses: PulseInput | None = None
+    ) -> None:
+        self.pulse_row = find_channel(given.channels, pulses.channel) if pulses else None
+        entries = sorted(entries or self._everything(given), key=lambda entry: _ROLES.index(_role(entry)))
+        if len(entries) > MAX_CHANNELS:
+            raise ValueError(f"at most {MAX_CHANNELS} channels can be measured at once; select some")
+        self.rows = [find_channel(given.channels, entry.input) for entry in entries]
+        channels = [
+            _corrected(given.channels[row], entry) for row, entry in zip(self.rows, entries, strict=True)
+        ]
+        names = [channel.name for channel in channels]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f'channel "{repeated[0]}" is listed twice')
+        if not channels or channels[0].role != "phasor":
+            raise ValueError("there is no voltage or current channel to measure")
+        self.scales = np.array([[entry.ratio * entry.gain] for entry in entries])
+        self.offsets = np.array([[entry.offset] for entry in entries])
+        has_pulses = given.has_pulses or pulses is not None
+        self.info = replace(
+            given, channels=tuple(channels), groups=_groups(entries, channels), has_pulses=has_pulses
+        )
+
+    def _everything(self, given: SourceInfo) -> list[ChannelSettings]:
+        places = {
+            row: (g.name, phase) for g in given.groups for row, phase in zip(g.phases, "abc", strict=True)
+        }
+        return [
+            ChannelSettings.model_construct(input=channel.name, group=group, phase=phase)
+            for row, channel in enumerate(given.channels)
+            for group, phase in [places.get(row, (None, None))]
+            if row != self.pulse_row
+        ]
 
 
-def _groups(wiring: Sequence[ChannelSettings], channels: Sequence[Channel]) -> tuple[Group, ...]:
+def _role(entry: ChannelSettings) -> Literal["phasor", "analog", "digital"]:
+    return "analog" if entry.kind == "analog" else "digital" if entry.kind == "digital" else "phasor"
+
+
+def _corrected(given: Channel, entry: ChannelSettings) -> Channel:
+    skew = given.skew + (entry.skew_us - entry.delay_us) / 1e6
+    if abs(skew) > _LARGEST_SKEW:
+        raise ValueError(
+            f'channel "{entry.input}": skew and delay come to {skew * 1000:g} ms; the limit is 2 ms'
+        )
+    ends = [end * entry.ratio * entry.gain + entry.offset for end in given.span or ()]
+    return Channel(
+        name=entry.name or given.name,
+        is_current=entry.kind == "current" if entry.kind else given.is_current,
+        skew=skew,
+        span=(min(ends), max(ends)) if ends else None,
+        clips=given.clips and entry.kind != "digital",
+        role=_role(entry),
+        turn=math.radians(entry.angle),
+        threshold=entry.threshold,
+    )
+
+
+def _groups(entries: Sequence[ChannelSettings], channels: Sequence[Channel]) -> tuple[Group, ...]:
     members: dict[str, dict[str, int]] = {}
-    for index, (entry, channel) in enumerate(zip(wiring, channels, strict=True)):
+    for index, (entry, channel) in enumerate(zip(entries, channels, strict=True)):
         if entry.phase:
             name = entry.group or ("I" if channel.is_current else "V")
             if members.setdefault(name, {}).setdefault(entry.phase, index) != index:
@@ -77,18 +144,30 @@ def _groups(wiring: Sequence[ChannelSettings], channels: Sequence[Channel]) -> t
 
 
 class Wired:
-    """A source seen through its wiring. Raises ValueError when the two do not fit."""
+    """A source seen through its wiring."""
 
-    def __init__(self, source: Source, wiring: Sequence[ChannelSettings]) -> None:
-        self.info, self._rows = wire(source.info, wiring)
-        self._ratios = np.array([entry.ratio for entry in wiring])[:, np.newaxis]
+    def __init__(
+        self, source: Source, entries: Sequence[ChannelSettings], pulses: PulseInput | None = None
+    ) -> None:
+        self._wiring = Wiring(source.info, entries, pulses)
+        self.info = self._wiring.info
         self._source = source
+        self._edges = EdgeFinder(source.info.sample_rate)
+        self._polarity = -1 if pulses and pulses.falling else 1
+        row = self._wiring.pulse_row
+        skew = 0.0 if row is None else source.info.channels[row].skew
+        self._pulse_shift = (skew - (pulses.delay if pulses else 0.0)) * source.info.sample_rate
 
     def read(self, wanted: int) -> Block | None:
-        block = self._source.read(wanted)
-        if block is None or not len(self._ratios):
+        block, wiring = self._source.read(wanted), self._wiring
+        if block is None or block.samples.shape[1] == 0:
             return block
-        return block._replace(samples=block.samples[self._rows] * self._ratios)
+        if wiring.pulse_row is not None:
+            found = self._edges.feed(
+                block.first, self._polarity * block.samples[wiring.pulse_row], block.afresh
+            )
+            block = block._replace(pulses=[p._replace(sample=p.sample + self._pulse_shift) for p in found])
+        return block._replace(samples=block.samples[wiring.rows] * wiring.scales + wiring.offsets)
 
     def close(self) -> None:
         self._source.close()

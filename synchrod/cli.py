@@ -69,10 +69,10 @@ def make_app(program: str, summary: str, epilog: str) -> typer.Typer:
     return app
 
 
-def exit_on_signal() -> None:
+def exit_on_signal(status: int = 0) -> None:
     """End at once, even inside the compiler or a blocked write. For when nothing would need closing."""
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: os._exit(0))
+        signal.signal(number, lambda *_: os._exit(status))
 
 
 def run_app(app: typer.Typer, program: str) -> None:

@@ -1,5 +1,9 @@
 """Faults that the user can mend. They end a command with one line, never a traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
 
 class Failure(Exception):
     """The job could not be done."""
@@ -11,3 +15,12 @@ class UsageError(Failure):
     """An argument or a setting is wrong."""
 
     exit_status = 2
+
+
+@contextmanager
+def blame(path: Path) -> Iterator[None]:
+    """Turns a reader's ValueError into a failure that names the file."""
+    try:
+        yield
+    except ValueError as error:
+        raise Failure(f"{path}: {error}") from None

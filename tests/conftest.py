@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -52,3 +53,13 @@ def tshark(needs):
 def daemons(tmp_path):
     with Daemons(tmp_path) as started:
         yield started
+
+
+@pytest.fixture
+def namespace(needs):
+    """The start of a command line that runs in network and mount namespaces of its own."""
+    needs("ip")
+    line = ["unshare", "--net", "--mount"]
+    if not shutil.which("unshare") or subprocess.run([*line, "true"], capture_output=True).returncode:
+        pytest.skip("making a namespace takes root")
+    return line

@@ -1,7 +1,5 @@
 """The C37.118 frames in a capture, or in a file of bare frames."""
 
-import gzip
-import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -9,7 +7,8 @@ from typing import BinaryIO, NamedTuple, cast
 
 from c37118 import Codec, Config, ConfigFrame, Frame, FrameError, FrameReader, FrameType
 from pdcd.tools.flows import Flow, Reassembler
-from pdcd.tools.packets import DamagedCapture, ip_packets, is_capture
+from pdcd.tools.packets import ip_packets
+from synchrod.pcap import DAMAGE, is_capture, unzipped
 
 _CHUNK = 1 << 16
 _BARE = Flow(True, bytes(4), 0, bytes(4), 0)
@@ -78,7 +77,7 @@ class Capture:
     def _payloads(self, advance: Callable[[float], None]) -> Iterator[tuple[Flow, bytes]]:
         reassembler, position = Reassembler(), 0
         with self.path.open("rb") as stored:
-            file = gzip.GzipFile(fileobj=stored) if stored.peek(3)[:3] == b"\x1f\x8b\x08" else stored
+            file = unzipped(stored)
             try:
                 if is_capture(file.peek(4)):
                     pieces = (piece for p in ip_packets(cast(BinaryIO, file)) for piece in reassembler.add(p))
@@ -89,6 +88,6 @@ class Capture:
                     if stored.tell() - position >= _CHUNK:
                         advance(stored.tell() - position)
                         position = stored.tell()
-            except (DamagedCapture, EOFError, zlib.error, gzip.BadGzipFile) as error:
+            except DAMAGE as error:
                 self.faults[str(error)] += 1
         yield from reassembler.finish()

@@ -5,11 +5,14 @@ import math
 import sys
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
-from pmud.clocks.base import ClockState
+from pmud.clocks.base import Clock, ClockState, Leap
+from pmud.clocks.leaps import leap_tonight
+from synchrod.text import describe_duration
 
 _TIME_ERROR = 5  # adjtimex's answer for an unsynchronised clock
-_STA_UNSYNC = 0x40
+_STA_INS, _STA_DEL, _STA_UNSYNC = 0x10, 0x20, 0x40
 
 
 class _Timex(ctypes.Structure):
@@ -24,41 +27,50 @@ class _Timex(ctypes.Structure):
     )
 
 
-def read_kernel_error() -> float | None:
-    """The kernel's bound on the clock's error in ns, or None when it is not synchronised or will not say."""
-    if sys.platform != "linux":
-        return None
-    timex = _Timex()
-    answer = _adjtimex(ctypes.byref(timex))
-    if answer < 0 or answer == _TIME_ERROR or timex.status & _STA_UNSYNC:
-        return None
-    return float(timex.maxerror + 1) * 1000  # it counts whole microseconds
-
-
 if sys.platform == "linux":
     _adjtimex = ctypes.CDLL(None).adjtimex
 
 
-class SystemClock:
-    """Locked only while the kernel's own bound is within `max_error_ns`: NTP alone is not lock."""
+class HostClock(NamedTuple):
+    error_ns: float = math.inf  # infinite when it is not synchronised, or the system will not say
+    leap: Leap | None = None
 
-    def __init__(
-        self,
-        max_error_ns: float,
-        read_error: Callable[[], float | None] = read_kernel_error,
-        now_ns: Callable[[], int] = time.time_ns,
-    ) -> None:
+
+def read_host_clock() -> HostClock:
+    if sys.platform != "linux":
+        return HostClock()
+    timex = _Timex()
+    answer = _adjtimex(ctypes.byref(timex))
+    if answer < 0 or answer == _TIME_ERROR or timex.status & _STA_UNSYNC:
+        return HostClock()
+    step = bool(timex.status & _STA_INS) - bool(timex.status & _STA_DEL)
+    return HostClock((timex.maxerror + 1) * 1000.0, leap_tonight(time.time_ns(), step))
+
+
+class LockRule:
+    """A steered clock is locked while its error bound is within a limit: NTP alone is not lock."""
+
+    def __init__(self, max_error_ns: float, now_ns: Callable[[], int] = time.time_ns) -> None:
         self._max_error_ns = max_error_ns
-        self._read_error = read_error
         self._now_ns = now_ns
-        self._last_locked_ns: int | None = None
+        self._locked_until_ns: int | None = None
+
+    def judge(self, error_ns: float, problem: str = "", leap: Leap | None = None) -> ClockState:
+        if not problem and error_ns > self._max_error_ns:
+            problem = f"the clock may be off by more than {describe_duration(self._max_error_ns / 1e9)}"
+        if problem:
+            return ClockState(False, error_ns, self._locked_until_ns, problem, leap=leap)
+        self._locked_until_ns = self._now_ns()
+        return ClockState(True, error_ns, leap=leap)
+
+
+class SystemClock(Clock):
+    def __init__(self, rule: LockRule, read: Callable[[], HostClock] = read_host_clock) -> None:
+        self._rule = rule
+        self._read = read
 
     def state(self) -> ClockState:
-        error_ns = self._read_error()
-        if error_ns is None:
-            return ClockState(False, math.inf, self._last_locked_ns, "the host's clock is not synchronised")
-        if error_ns > self._max_error_ns:
-            reason = f"the host's clock may be off by more than {self._max_error_ns / 1000:g} µs"
-            return ClockState(False, error_ns, self._last_locked_ns, reason)
-        self._last_locked_ns = self._now_ns()
-        return ClockState(True, error_ns)
+        error_ns, leap = self._read()
+        return self._rule.judge(
+            error_ns, "the host's clock is not synchronised" * (error_ns == math.inf), leap
+        )

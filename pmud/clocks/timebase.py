@@ -1,61 +1,124 @@
-"""Maps sample numbers to UTC and back, with a bound on the error."""
+"""Maps sample numbers to time and back, with a bound on the error."""
 
 from collections import deque
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pmud.sources.base import Mark
 
-_MARKS_KEPT = 5
-_DRIFT = 1e-8  # per second: how fast a free crystal's rate is taken to change, at most
+_T = TypeVar("_T", float, NDArray[np.float64])
+
+DEFAULT_HOLDOVER_PPM = 1.0
+_MARKS_KEPT = 10
+_MARK_SPACING_NS = 900_000_000  # closer marks are only checked, unless they have news
+_LIKELY_DRIFT = 5e-7  # per second; weighs the fit's curvature against the marks' errors
+_DRIFT_LASTS = 10.0  # s for which a measured drift is extrapolated
+_HOLDOVER_STARTS = 1.5  # s after the newest mark
+_WANDER = 0.05  # of the holdover allowance, per second
 
 
 class TimeBase:
-    """A line through the newest mark, with the slope that the kept marks span."""
+    """A parabola through the last marks: the offset, rate and drift of the clock that counts the samples.
 
-    def __init__(self, sample_rate: float, rate_tolerance: float) -> None:
+    The bound is the marks' own error, plus three deviations of the fit, plus what the oscillator may
+    have done since: its drift may reverse, and in holdover its rate may be off by `holdover_ppm`.
+    """
+
+    def __init__(
+        self, sample_rate: float, rate_tolerance: float, holdover_ppm: float = DEFAULT_HOLDOVER_PPM
+    ) -> None:
         self._claimed_rate = sample_rate
         self._tolerance = rate_tolerance
-        self._drift = _DRIFT if rate_tolerance else 0.0
+        self._holdover = holdover_ppm / 1e6 if rate_tolerance else 0.0
         self._marks: deque[Mark] = deque(maxlen=_MARKS_KEPT)
-        self.rate = sample_rate  # samples per true second
-        self._rate_error = rate_tolerance
+        # How far the samples run ahead of their claimed rate: s, s/s and s/s² at the newest mark.
+        self._offset = self._speed = self._drift = 0.0
+        self._bound = (0.0, 0.0, 0.0)  # coefficients of 1, age and age², in seconds
 
     @property
     def ready(self) -> bool:
         return bool(self._marks)
 
-    def add(self, mark: Mark) -> bool:
+    @property
+    def rate(self) -> float:
+        """Samples per true second."""
+        return self._claimed_rate * (1 + self._speed)
+
+    @property
+    def newest_ns(self) -> int:
+        return self._marks[-1].time_ns
+
+    def clear(self) -> None:
+        self._marks.clear()
+
+    def shift(self, step_ns: int) -> None:
+        """The marks were right but for their names."""
+        shifted = [mark._replace(time_ns=mark.time_ns + step_ns) for mark in self._marks]
+        self._marks = deque(shifted, maxlen=_MARKS_KEPT)
+
+    def miss_ns(self, mark: Mark) -> float:
+        return abs(self.position(mark.time_ns) - mark.sample) / self._claimed_rate * 1e9
+
+    def add(self, mark: Mark, margin_ns: float = 1000.0) -> bool:
         """Take a mark. False: it contradicts the earlier ones, which are forgotten."""
-        agrees = not self._marks or self._agrees(mark)
-        if not agrees:
-            self._marks.clear()
+        agrees = True
+        if self._marks:
+            miss_ns, bound_ns = self.miss_ns(mark), self.error_ns(mark.time_ns)
+            agrees = miss_ns <= bound_ns + mark.error_ns + margin_ns
+            has_news = miss_ns > bound_ns + 1 or mark.error_ns > 2 * bound_ns
+            if not agrees:
+                self._marks.clear()
+            elif mark.time_ns - self.newest_ns < _MARK_SPACING_NS and not has_news:
+                return True
         self._marks.append(mark)
-        oldest = self._marks[0]
-        span = (mark.time_ns - oldest.time_ns) / 1e9
-        self.rate, self._rate_error = self._claimed_rate, self._tolerance
-        if span > 0:
-            rate_error = (oldest.error_ns + mark.error_ns) / 1e9 / span + self._drift * span / 2
-            if rate_error < self._tolerance:
-                self.rate, self._rate_error = (mark.sample - oldest.sample) / span, rate_error
+        self._fit()
         return agrees
 
-    def _agrees(self, mark: Mark) -> bool:
-        times = np.array([mark.time_ns])
-        miss_ns = abs(self.positions(times)[0] - mark.sample) / self.rate * 1e9
-        return bool(miss_ns <= self.errors_ns(times)[0] + mark.error_ns + 1000)
+    def _fit(self) -> None:
+        newest = self._marks[-1]
+        if not self._tolerance:
+            self._bound = (newest.error_ns / 1e9, 0.0, 0.0)
+            return
+        rows = [(0.0, 3 / self._tolerance, 0.0, 0.0), (0.0, 0.0, 1 / _LIKELY_DRIFT, 0.0)]
+        for mark in self._marks:
+            age, weight = (mark.time_ns - newest.time_ns) / 1e9, 1e9 / max(mark.error_ns / 6, 1.0)
+            ahead = (mark.sample - newest.sample) / self._claimed_rate - age
+            rows.append((weight, weight * age, weight * age * age / 2, weight * ahead))
+        triangle = np.asarray(np.linalg.qr(np.array([*rows, (0.0,) * 4]), mode="r"))
+        inverse = np.linalg.inv(triangle[:3, :3])
+        self._offset, self._speed, self._drift = (inverse @ triangle[:3, 3]).tolist()
+        scatter = max(1.0, abs(float(triangle[3, 3])) / max(1, len(self._marks) - 3) ** 0.5)
+        offset, speed, drift = (3 * scatter * np.sqrt((inverse**2).sum(axis=1))).tolist()
+        drift += 2 * abs(self._drift) + _WANDER * self._holdover
+        self._bound = (newest.error_ns / 1e9 + offset, speed, drift / 2)
+
+    def _position(self, age: _T) -> _T:
+        drifted = (age + _DRIFT_LASTS - abs(age - _DRIFT_LASTS)) / 2  # the smaller of the two
+        ahead = self._offset + self._speed * age + self._drift * drifted * (age - drifted / 2)
+        return self._marks[-1].sample + (age + ahead) * self._claimed_rate
+
+    def _error_ns(self, age: _T) -> _T:
+        age = abs(age)
+        held = (age - _HOLDOVER_STARTS + abs(age - _HOLDOVER_STARTS)) / 2
+        constant, linear, square = self._bound
+        return 1e9 * (constant + age * (linear + square * age) + self._holdover * held)
 
     def time_of(self, sample: float) -> int:
-        newest = self._marks[-1]
-        return newest.time_ns + round((sample - newest.sample) / self.rate * 1e9)
+        age = (sample - self._marks[-1].sample) / self.rate
+        for _ in range(2):
+            age += (sample - self._position(age)) / self.rate
+        return self.newest_ns + round(age * 1e9)
 
-    def positions(self, times_ns: NDArray[np.int64]) -> NDArray[np.float64]:
-        """Sample numbers, with their fractions. They resolve 10 ns for over a year of running."""
-        newest = self._marks[-1]
-        return newest.sample + (times_ns - newest.time_ns) * (self.rate / 1e9)
+    def position(self, time_ns: int) -> float:
+        return self._position((time_ns - self.newest_ns) / 1e9)
 
-    def errors_ns(self, times_ns: NDArray[np.int64]) -> NDArray[np.float64]:
-        newest = self._marks[-1]
-        age_ns = np.abs(times_ns - newest.time_ns)
-        return newest.error_ns + age_ns * (self._rate_error + self._drift / 2e9 * age_ns)
+    def error_ns(self, time_ns: int) -> float:
+        return self._error_ns((time_ns - self.newest_ns) / 1e9)
+
+    def at(self, times_ns: NDArray[np.int64]) -> tuple[NDArray[np.float64], ...]:
+        """For each time: its sample number, the error bound in ns, and the true over the claimed rate."""
+        age = (times_ns - self.newest_ns) / 1e9
+        speed = 1 + self._speed + self._drift * np.minimum(age, _DRIFT_LASTS)
+        return self._position(age), self._error_ns(age), speed

@@ -21,7 +21,7 @@ def open_audio(path: Path) -> Recording:
         info = soundfile.info(path)
     except (soundfile.LibsndfileError, TypeError) as error:
         cause = getattr(error, "error_string", "it has no header").rstrip(".")
-        raise Failure(f"{path}: not a WAV, FLAC or COMTRADE (.cfg, .cff) file: {cause}") from None
+        raise Failure(f"{path}: not a WAV, FLAC, COMTRADE (.cfg, .cff), CSV or pcap file: {cause}") from None
     sizes = re.search(r"^data\s*: (\d+) \(should be (\d+)\)", info.extra_info, re.MULTILINE)
     if sizes and int(sizes[1]) > int(sizes[2]):
         log.warning("%s is cut short: it holds %s of %s bytes of samples", path, sizes[2], sizes[1])

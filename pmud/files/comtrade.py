@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ from pmud.files.comtrade_dat import DatFile
 from pmud.files.recording import Recording, Samples
 from pmud.files.resample import EvenSamples, Times, make_even
 from pmud.sources.base import Channel
-from synchrod.errors import Failure
+from synchrod.errors import Failure, blame
 from synchrod.text import guess_code_page, unicode_encoding, unique_names
 
 log = logging.getLogger("pmud")
@@ -29,18 +28,18 @@ def open_comtrade(path: Path, encoding: str | None) -> Recording:
         cfg_path, dat = path, _open_cff(path, encoding)
     else:
         cfg_path = _sibling(path, ".cfg")
-        with _blame(cfg_path):
+        with blame(cfg_path):
             cfg = parse_cfg(_decode(cfg_path, _head(cfg_path), encoding))
         dat = DatFile(_sibling(path, ".dat"), cfg)
     cfg = dat.cfg
     if not cfg.analogs:
         raise Failure(f"{cfg_path}: the record has no analog channels")
-    with _blame(dat.path):
+    with blame(dat.path):
         even = _even_samples(dat)
 
     def pieces() -> Iterator[Samples]:
         gains, offsets = np.array([(line.gain, line.offset) for line in cfg.analogs]).T[:, :, np.newaxis]
-        with _blame(dat.path):
+        with blame(dat.path):
             for raw in even.pieces():
                 yield raw * gains + offsets
 
@@ -66,14 +65,6 @@ def _channel(name: str, line: AnalogLine) -> Channel:
     return Channel(
         name, line.is_current, line.skew, (line.offset - reach, line.offset + reach) if reach else None
     )
-
-
-@contextmanager
-def _blame(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise Failure(f"{path}: {error}") from None
 
 
 def _sibling(path: Path, suffix: str) -> Path:
@@ -122,7 +113,7 @@ def _open_cff(path: Path, encoding: str | None) -> DatFile:
     texts = dict(zip(map(str.upper, parts[1::3]), parts[3::3], strict=True))
     if "CFG" not in texts:
         raise Failure(f"{path}: no line like '--- file type: CFG ---' marks the configuration")
-    with _blame(path):
+    with blame(path):
         cfg = parse_cfg(texts["CFG"])
     size = re.search(r":\s*(\d+)", data[1])
     return DatFile(path, cfg, start, int(size[1]) if size else None, wide)

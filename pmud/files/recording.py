@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmud.clocks.base import ClockState
-from pmud.sources.base import Channel
+from pmud.sources.base import Channel, Group
 
 Samples = NDArray[np.float64]  # channels by time, in primary units; NaN is a missing value
 
@@ -25,3 +25,4 @@ class Recording:
     start_ns: int | None = None  # of the first sample, if the file says
     clock: ClockState = field(default_factory=ClockState)  # what the file claims for that time
     nominal: int | None = None
+    groups: tuple[Group, ...] = ()

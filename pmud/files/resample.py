@@ -32,9 +32,8 @@ def make_even(timed: TimedPieces, resolution: float) -> EvenSamples:
     for times, _ in timed():
         steps = np.diff(times, prepend=last)
         if not (steps > 0).all():
-            raise ValueError(
-                f"the time of sample {count + int(np.argmin(steps > 0)) + 1} is not after the last"
-            )
+            sample = count + int(np.argmin(steps > 0)) + 1
+            raise ValueError(f"the time does not rise at sample {sample} (for a table, see --sample-rate)")
         count, last = count + len(times), times[-1]
         shortest = min(shortest, float(np.quantile(steps[np.isfinite(steps)], 0.01)) if count > 1 else np.inf)
     if count < _NODES:

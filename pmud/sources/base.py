@@ -2,12 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pmud.clocks.base import ClockState
+
 MAX_CHANNELS = 512
+CRYSTAL_TOLERANCE = 2e-4  # of an ADC's own clock
+READ_TIMEOUT = 0.02  # s after which a device's `read` returns with nothing
+
+
+class SourceError(Exception):
+    """The device cannot deliver. It is closed, and opened again a little later."""
 
 
 @dataclass(frozen=True)
@@ -17,6 +25,9 @@ class Channel:
     skew: float = 0.0  # s by which it is sampled after its sample's instant
     span: tuple[float, float] | None = None  # the lowest and highest value of its input
     clips: bool = False  # a value at an end of the span means that the signal went beyond it
+    role: Literal["phasor", "analog", "digital"] = "phasor"
+    turn: float = 0.0  # rad added to its phasor's angle
+    threshold: float = 0.5  # above which a digital is on
 
 
 @dataclass(frozen=True)
@@ -33,33 +44,49 @@ class SourceInfo:
     channels: tuple[Channel, ...]
     groups: tuple[Group, ...] = ()  # the first gives the frequency
     rate_tolerance: float = 0.0  # how far the true rate may be off, as a ratio; 0: it is exact
+    has_own_time: bool = False  # its marks are UTC by its own clock, and not by the host's
+    has_pulses: bool = False  # its blocks carry PPS edges, which then give the time
 
 
 class Mark(NamedTuple):
-    """The time of one point in the stream of samples."""
+    """The time of one point in the stream of samples, in nanoseconds since 1970."""
 
     sample: float  # may lie between samples
     time_ns: int
     error_ns: float = 0.0
 
 
-class Block(NamedTuple):
-    """Consecutive samples in primary units.
+class Pulse(NamedTuple):
+    """Where some second began, if this is a true PPS edge."""
 
-    `first` runs on from block to block. A jump forwards is a gap of that many samples; a jump
-    backwards means that the source started afresh. Where marks fall must not depend on how the
-    samples are cut into blocks.
+    sample: float
+    error_ns: float
+    known_at: int = 0  # the number of samples that had to be seen to find it
+
+
+class Block(NamedTuple):
+    """Consecutive samples; none at all when the device had nothing yet.
+
+    `first` runs on from block to block, and a jump forwards is a gap of that many samples.
+    After a gap of unknown length, or to number anew, set `afresh`.
     """
 
     first: int
     samples: NDArray[np.float64]  # channels by time; NaN is a missing value
     marks: Sequence[Mark] = ()
+    pulses: Sequence[Pulse] = ()
+    state: ClockState | None = None  # of the source's own clock
+    afresh: bool = False
+
+    @classmethod
+    def nothing(cls, channels: int) -> "Block":
+        return cls(0, np.empty((channels, 0)))
 
 
 class Source(Protocol):
     info: SourceInfo
 
     def read(self, wanted: int) -> Block | None:
-        """Wait for the next samples, or return None at the end. `wanted` completes the next report."""
+        """Wait for the next samples, or return None at the end. `wanted` would complete the next report."""
 
     def close(self) -> None: ...

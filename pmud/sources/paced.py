@@ -43,6 +43,7 @@ class Paced:
     def read(self, wanted: int) -> Block | None:
         count = min(wanted, int(_LONGEST_READ * self.info.sample_rate))
         while True:
+            afresh = not self._running
             if not self._running:  # the time spent compiling is no backlog
                 self._source.close()
                 now_ns = self._now_ns()
@@ -54,7 +55,7 @@ class Paced:
             wait = (self._source.time_of(block.first + block.samples.shape[1] - 1) - self._now_ns()) / 1e9
             if -_MOST_BEHIND <= wait <= _MOST_AHEAD:
                 self._sleep(max(wait, 0.0))
-                return block
+                return block._replace(afresh=afresh)
             cause = "stepped back" if wait > 0 else "stepped forward, or this process stood still,"
             log.warning("the host's clock %s by %s; the source starts afresh", cause, describe_duration(wait))
             self._running = False

@@ -12,7 +12,7 @@ class Playback:
     """With `loop`, one missing sample parts each pass from the next, so no report spans the seam."""
 
     def __init__(self, recording: Recording, start_ns: int, loop: bool = False) -> None:
-        self.info = SourceInfo(recording.sample_rate, recording.channels)
+        self.info = SourceInfo(recording.sample_rate, recording.channels, recording.groups)
         self._recording = recording
         self._start_ns = start_ns
         self._loop = loop

@@ -3,20 +3,25 @@
 import codecs
 from typing import Annotated, ClassVar
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field
 
-from pmud.sources.base import Source, SourceInfo
-from synchrod.settings import AnyCase, LocalPath, Section
+from pmud.sources.base import MAX_CHANNELS, Source, SourceInfo
+from synchrod.settings import AnyCase, LocalPath, Section, Text
+
+SampleRate = Annotated[float, Field(gt=0)]
+ChannelCount = Annotated[int, Field(ge=1, le=MAX_CHANNELS)]
 
 
 class SourceSettings(Section):
+    """The keys of one kind of source, and how to open it. A hardware source must have a `preview`."""
+
     is_hardware: ClassVar[bool] = True
 
     kind: Annotated[str, AnyCase]
 
     def describe(self, nominal: int) -> str:
         """What these settings mean, in a line."""
-        raise NotImplementedError
+        return self.kind
 
     def preview(self, nominal: int) -> SourceInfo | None:
         """The rate and channels, if they are known without opening anything."""
@@ -45,6 +50,8 @@ class FileSettings(SourceSettings):
 
     path: Annotated[LocalPath, AfterValidator(_check_exists)]
     loop: bool = True
+    sample_rate: SampleRate | None = None
+    sv_id: Text | None = None
     encoding: Annotated[str, AfterValidator(check_encoding)] | None = None
 
     def describe(self, nominal: int) -> str:
@@ -55,5 +62,5 @@ class FileSettings(SourceSettings):
         from pmud.sources.paced import Paced
         from pmud.sources.playback import Playback
 
-        recording = open_recording(self.path, self.encoding)
+        recording = open_recording(self.path, self.encoding, self.sample_rate, self.sv_id)
         return Paced(lambda now_ns, _: Playback(recording, now_ns, self.loop))

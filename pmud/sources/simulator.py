@@ -50,6 +50,7 @@ class SimulatorSettings(SourceSettings):
     current_lag: float = 30.0
     sample_rate: Annotated[float, Field(gt=0)] = 4800.0
     clock_ppm: Annotated[float, Field(ge=-900, le=900)] = 0.0
+    pps: bool = False
     harmonics: dict[Annotated[int, Field(ge=2, le=100)], Share] = Field(default_factory=dict)
     snr_db: Annotated[float, Field(ge=0, le=300)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
@@ -59,7 +60,7 @@ class SimulatorSettings(SourceSettings):
     step: tuple[Step, ...] = ()
 
     def describe(self, nominal: int) -> str:
-        extras = ("harmonics", "snr_db", "unbalance", "modulation", "ramp", "step", "clock_ppm")
+        extras = ("harmonics", "snr_db", "unbalance", "modulation", "ramp", "step", "clock_ppm", "pps")
         used = [name for name in extras if getattr(self, name)]
         return (
             f"simulator, {self.rms:g} V and {self.current_rms:g} A at {self.frequency or nominal:g} Hz, "
@@ -68,7 +69,7 @@ class SimulatorSettings(SourceSettings):
 
     def preview(self, nominal: int) -> SourceInfo:
         groups = (Group("V", (0, 1, 2)), Group("I", (3, 4, 5)))
-        return SourceInfo(self.sample_rate, _CHANNELS, groups, _RATE_TOLERANCE)
+        return SourceInfo(self.sample_rate, _CHANNELS + (Channel("PPS"),) * self.pps, groups, _RATE_TOLERANCE)
 
     def open(self, nominal: int) -> Source:
         return Paced(lambda now_ns, began_ns: Simulator(self, nominal, now_ns, began_ns))
@@ -93,7 +94,7 @@ class Simulator:
         self._lags = np.radians([0.0, settings.current_lag])[:, np.newaxis, np.newaxis]
         self._random = np.random.default_rng(settings.seed)
         self._next = 0
-        self._next_pulse_ns = (start_ns // SECOND - 1) * SECOND  # the receiver was pulsing before we came
+        self._next_pulse_ns = (start_ns // SECOND - 2) * SECOND  # the receiver was pulsing before we came
 
     def time_of(self, sample: int) -> int:
         return self._start_ns + round(sample / self._true_rate * 1e9)
@@ -104,7 +105,15 @@ class Simulator:
         while (sample := (self._next_pulse_ns - self._start_ns) / 1e9 * self._true_rate) <= self._next - 1:
             marks.append(Mark(sample, self._next_pulse_ns))
             self._next_pulse_ns += SECOND
-        return Block(first, self._waveforms(np.arange(first, self._next) / self._true_rate), marks)
+        time = np.arange(first, self._next) / self._true_rate
+        samples = self._waveforms(time)
+        return Block(first, np.vstack([samples, self._pulse(time)]) if self._settings.pps else samples, marks)
+
+    def _pulse(self, time: NDArray[np.float64]) -> NDArray[np.float64]:
+        """1 for the first tenth of each second, with edges as smooth as behind an anti-alias filter."""
+        since_second = (time + self._start_ns % SECOND / 1e9 + 0.5) % 1 - 0.5
+        steepness = self._true_rate / 2
+        return np.asarray((np.tanh(since_second * steepness) - np.tanh((since_second - 0.1) * steepness)) / 2)
 
     def close(self) -> None:
         pass

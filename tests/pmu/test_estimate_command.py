@@ -1,11 +1,14 @@
 import csv
 import io
 import os
+import tracemalloc
 
 import numpy as np
 import pytest
 import soundfile
 
+from pmud.estimate import Request, estimate_file
+from synchrod.plots import Envelope
 from tests.support import comtrade
 from tests.support.processes import command
 
@@ -97,3 +100,58 @@ def test_a_damaged_kernel_cache_is_rebuilt(wav, tmp_path):
     for path in cached:
         path.write_bytes(b"")
     assert command("pmud", "estimate", wav, env=env).stdout == first.stdout != ""
+
+
+def test_a_plot(wav):
+    assert command("pmud", "estimate", wav, "--plot", wav.with_suffix(".gif")).returncode == 2
+    result = table(wav, "--nominal", 60, "--phases", "1,2,3", "--plot", wav.with_suffix(".svg"))
+    assert len(result["time"]) > 50
+    for label in ("ch3", "pos", "frequency (Hz)", "time not synchronised"):
+        assert label in wav.with_suffix(".svg").read_text()
+
+
+def test_a_plot_of_a_long_series_keeps_its_extremes_in_few_points():
+    envelope = Envelope()
+    for start in range(0, 1_000_000, 777):
+        envelope.add(seconds := np.arange(start, start + 777.0), (seconds == 654_321) * 9.0)
+    seconds, values = envelope.points().T
+    assert len(seconds) < 20_000
+    assert (seconds.min(), seconds.max()) == (0, 1288 * 777 - 1)
+    assert seconds[values == 9] == pytest.approx([654_321], abs=300)
+
+
+@pytest.mark.parametrize("suffix", [".wav", ".cfg", ".csv"])
+def test_memory_does_not_grow_with_the_file(tmp_path, suffix):
+    def peak(count):
+        time = np.arange(count) / 2000
+        if suffix == ".cfg":
+            comtrade.write(tmp_path, time, [(0, count)], "BINARY")
+        elif suffix == ".csv":
+            np.savetxt(
+                tmp_path / "record.csv", np.column_stack([time, comtrade.signal(time)[0]]), "%.4f", ","
+            )
+        else:
+            soundfile.write(tmp_path / "record.wav", comtrade.signal(time).T / 32768, 2000)
+        request = Request(
+            tmp_path / f"record{suffix}", "p", None, 1, None, [], [], False, None, None, None, None, None
+        )
+        tracemalloc.start()
+        try:
+            estimate_file(request, tmp_path / "out.csv")
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(5000)  # loads the kernel
+    count = 100_000 if suffix == ".csv" else 400_000
+    assert peak(3 * count) < 1.05 * peak(count) + 500_000
+
+
+@pytest.mark.parametrize("estimator", ["p", "m"])
+def test_250_thousand_samples_a_second(tmp_path, estimator):
+    soundfile.write(
+        tmp_path / "a.flac", 0.5 * np.cos(2 * np.pi * 49.5 * np.arange(125_000) / 250_000), 250_000
+    )
+    result = table(tmp_path / "a.flac", "--estimator", estimator)
+    np.testing.assert_allclose(result["ch1.mag"], 0.5 / np.sqrt(2), rtol=1e-5)
+    np.testing.assert_allclose(result["freq"], 49.5, atol=1e-4)

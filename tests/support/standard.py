@@ -36,6 +36,7 @@ class Bench:
         self.phases, self.snr_db, self.seconds = phases, snr_db, seconds
         self.is_p = estimator == "p"
         self.span = 2 if self.is_p else min(rate / 5, 5)
+        self.shift = 0
         self.random = np.random.default_rng(1)
         groups = (Group("V", (0, 1, 2)),) if phases == 3 else ()
         info = SourceInfo(sample_rate, tuple(Channel(name) for name in "ABC"[:phases]), groups)
@@ -48,6 +49,7 @@ class Bench:
         # Samples fall anywhere between the reporting instants.
         first_ns = round((start - self.margin - self.random.uniform() / self.sample_rate) * 1e9)
         count = int((end - start + 2 * self.margin) * self.sample_rate) + 2
+        self.shift += 1000 * 10**9  # each run in its own stretch of time
         time = first_ns / 1e9 + np.arange(count) / self.sample_rate
         shifts = TURN ** -np.arange(self.phases)[:, np.newaxis]
         wave = truth(time)[0] * np.exp(2j * np.pi * self.f0 * time) * shifts
@@ -57,9 +59,11 @@ class Bench:
         samples = np.sqrt(2) * wave.real
         if self.snr_db:
             samples += self.random.normal(0, 10 ** (-self.snr_db / 20), samples.shape)
-        reports = self.pipeline.process(Block(0, samples, [Mark(0, EPOCH_NS + first_ns)]))
+        reports = self.pipeline.process(
+            Block(0, samples, [Mark(0, EPOCH_NS + self.shift + first_ns)], afresh=True)
+        )
 
-        tags = (reports.times_ns - EPOCH_NS) / 1e9
+        tags = (reports.times_ns - EPOCH_NS - self.shift) / 1e9
         assert tags[0] <= start + 1 / self.rate
         assert tags[-1] >= end - 1 / self.rate
         assert np.allclose(np.diff(tags), 1 / self.rate)

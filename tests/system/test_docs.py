@@ -8,8 +8,9 @@ import c37118
 from pdcd import metrics as pdcd_metrics
 from pdcd.settings import Settings as PdcdSettings
 from pmud import metrics as pmud_metrics
-from pmud.settings import SOURCE_KINDS
+from pmud.clocks.settings import CLOCK_KINDS
 from pmud.settings import Settings as PmudSettings
+from pmud.sources.registry import SOURCE_KINDS
 from synchrod.settings import Section
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -30,7 +31,11 @@ def keys(annotation):
 
 
 def test_every_setting():
-    found = {key for model in (PmudSettings, PdcdSettings, *SOURCE_KINDS.values()) for key in keys(model)}
+    found = {
+        key
+        for model in (PmudSettings, PdcdSettings, *SOURCE_KINDS.values(), *CLOCK_KINDS.values())
+        for key in keys(model)
+    }
     assert {"wait_ms", "rocof"} < found
     assert found - code_words("settings.md") == set()
 

@@ -15,7 +15,7 @@ import sys
 import numpy as np
 import pytest
 
-from pmud.clocks.system import read_kernel_error
+from pmud.clocks.system import read_host_clock
 from tests.support import wire
 from tests.support.processes import PATIENCE, command, eventually
 
@@ -98,7 +98,7 @@ def test_the_system_clock_tells_the_truth(daemons):
         consumer.start()
         raw = consumer.read()
     assert raw[14] & 0x20
-    assert (raw[10] == 0x0F) == (read_kernel_error() is None)
+    assert (raw[10] == 0x0F) == np.isinf(read_host_clock().error_ns)
     assert pmud.status()["locked"] is False
     pmud.wait_for_log("reports are flagged: the host's clock")
     pdcd = daemons.pdcd({7: pmud.port})

@@ -1,0 +1,32 @@
+"""Analog and digital channels at the reporting instants."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.estimators.base import Floats
+from pmud.sources.base import SourceInfo
+
+
+class Auxiliary:
+    """An analog is its mean over one nominal cycle, which rejects hum. A digital is the nearest sample."""
+
+    def __init__(self, info: SourceInfo, nominal: int) -> None:
+        roles = [channel.role for channel in info.channels]
+        self._analogs = [row for row, role in enumerate(roles) if role == "analog"]
+        self._digitals = [row for row, role in enumerate(roles) if role == "digital"]
+        self._thresholds = np.array([info.channels[row].threshold for row in self._digitals])
+        half = info.sample_rate / nominal / 2
+        self._taps = np.arange(-round(half), round(half) + 1)
+        self._weights = np.clip(half + 0.5 - np.abs(self._taps), 0, 1) / (2 * half)
+
+    def read(self, samples: Floats, centres: NDArray[np.int64]) -> tuple[Floats, Floats]:
+        """Each is instants by channels, with NaN where samples are missing. Digitals are 0 or 1."""
+        analogs, digitals = np.empty((len(centres), len(self._analogs))), np.empty((len(centres), 0))
+        for column, row in enumerate(self._analogs):
+            analogs[:, column] = (samples[row, centres[:, np.newaxis] + self._taps] * self._weights).sum(
+                axis=1
+            )
+        if self._digitals:
+            levels = samples[np.array(self._digitals), centres[:, np.newaxis]]
+            digitals = np.where(np.isnan(levels), np.nan, levels > self._thresholds)
+        return analogs, digitals

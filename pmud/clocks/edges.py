@@ -1,0 +1,134 @@
+"""Finds where a pulse on an ADC channel rises through half its height, between samples."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.sources.base import Pulse
+
+Floats = NDArray[np.float64]
+
+_CHUNK = 0.1  # s searched at a time, counted in sample numbers so that block sizes do not matter
+_MARGIN = 0.02  # s on each side of a chunk; an edge and the levels around it must fit in
+_ABOVE_NOISE = 8.0
+_CHUNKS_REMEMBERED = 35
+_MOST_PER_CHUNK = 3
+_LEVEL_SAMPLES = 8
+
+
+class EdgeFinder:
+    def __init__(self, sample_rate: float) -> None:
+        self._sample_ns = 1e9 / sample_rate
+        self._chunk = max(round(_CHUNK * sample_rate), 64)
+        self._margin = max(round(_MARGIN * sample_rate), 48)
+        self._reach = max(round(0.0005 * sample_rate), 2)  # half the stretch over which a rise is measured
+        self._strongest: deque[float] = deque([0.0, 0.0], maxlen=_CHUNKS_REMEMBERED)
+        self._rings = False  # a property of the input, though not every edge's samples show it
+        self._first = 0
+        self._samples: Floats = np.empty(0)
+
+    def feed(self, first: int, samples: Floats, afresh: bool = False) -> list[Pulse]:
+        if afresh or first != self._first + len(self._samples):
+            self._first, self._samples = first, np.empty(0)
+        self._samples = np.concatenate([self._samples, samples])
+        pulses = []
+        length = self._chunk + 2 * self._margin
+        while len(self._samples) >= length:
+            for place, doubt in self._edges(self._samples[:length]):
+                pulses.append(Pulse(self._first + place, doubt * self._sample_ns, self._first + length))
+            self._first, self._samples = self._first + self._chunk, self._samples[self._chunk :]
+        return sorted(pulses)
+
+    def _edges(self, samples: Floats) -> Iterator[tuple[float, float]]:
+        reach, margin = self._reach, self._margin
+        rise = np.zeros(len(samples))
+        rise[reach:-reach] = np.nan_to_num(samples[2 * reach :] - samples[: -2 * reach], posinf=0, neginf=0)
+        self._strongest.append(float(rise[margin:-margin].max()))
+        # By the second strongest, so that one spike cannot blind it. Ringing stays below half of an edge.
+        least = sorted(self._strongest)[-2] / 2
+        if self._strongest[-1] <= least:
+            return
+        least = max(least, rise.max() / 2, _ABOVE_NOISE * 1.5 * float(np.median(np.abs(rise))))
+        inner = margin // 2
+        for _ in range(_MOST_PER_CHUNK):
+            peak = inner + int(rise[inner:-inner].argmax())
+            if rise[peak] <= least:
+                return
+            rise[max(0, peak - 8 * reach) : peak + 8 * reach] = 0
+            found = locate_edge(samples, peak, reach, self._rings)
+            if found and margin <= found[0] < len(samples) - margin:
+                place, doubt, self._rings = found
+                yield place, doubt
+
+
+def locate_edge(samples: Floats, near: int, reach: int, rings: bool) -> tuple[float, float, bool] | None:
+    """The half-height point of the edge within `reach` of `near`, its error in samples, and if it rings."""
+    around = samples[max(0, near - 4 * reach) : near + 4 * reach + 1]
+    steps = np.diff(samples[near - reach : near + reach + 1])
+    if not np.isfinite(around).all():
+        return None
+    steepest = near - reach + int(steps.argmax())
+    width = float(np.ptp(around) / steps.max())  # samples that the edge would take at its steepest
+    settle = math.ceil(2.5 * width) + 6
+    span = max(_LEVEL_SAMPLES, math.ceil(2 * width))
+    if steepest - settle - span < 0 or steepest + settle + span + 1 > len(samples):
+        return None
+    stretch = samples[steepest - settle - span : steepest + settle + span + 2]
+    if not np.isfinite(stretch).all():
+        return None
+    base, noise = float(stretch[:span].mean()), float(stretch[:span].std())
+    top, top_doubt, is_flat = _top(stretch[span + settle :] - base, span, noise)
+    if top <= 0:
+        return None
+    level = (stretch - base) / top - 0.5
+    crossings = np.flatnonzero((level[:-1] < 0) & (level[1:] >= 0))
+    if not len(crossings):
+        return None
+    below = int(crossings[np.abs(crossings - span - settle).argmin()])
+    if not 4 <= below < len(level) - 5:
+        return None
+    step = level[below + 1] - level[below]
+    level_doubt = (3 * noise + top_doubt / 2) / top / step
+    place = _interpolated_zero(level, below)
+    # An edge is known only as well as it is smooth. One that falls between two samples has a kink of 1.
+    roughness = float(np.abs(np.diff(level[below - 2 : below + 4], 2)).max()) ** 2
+    ripple = level[below + 1 : below + 9] - 0.5
+    least = 0.01 + 4 * noise / top
+    rings |= bool(ripple.max() > 0.02 + least and ripple[ripple.argmax() :].min() < -least)
+    if rings:
+        roughness /= 4  # ringing shows a steep anti-alias filter, behind which interpolation is sound
+    if is_flat and abs((middle := _balance_point(level, place, settle)) - place) <= 0.25 * roughness:
+        place = middle  # exact for a symmetric edge, even one with corners
+    return steepest - settle - span + place, 0.5 * roughness + level_doubt, rings
+
+
+def _top(after: Floats, span: int, noise: float) -> tuple[float, float, bool]:
+    """The pulse's height at its edge, the doubt in that, and whether it stays there."""
+    highest, tail = float(after.max()), after[-span:]
+    if tail.mean() < 0.75 * highest:  # a short pulse
+        has_plateau = np.count_nonzero(after > 0.99 * highest - 3 * noise) > 2
+        return highest, (0.01 if has_plateau else 0.1) * highest, False
+    places = np.arange(len(after) - span, len(after))
+    slope, start = np.polyfit(places, tail, 1)
+    fall, scatter = -slope * span, float(np.std(tail - slope * places))
+    if fall > 6 * max(noise, scatter):  # AC coupling lets it sag
+        return float(start), 0.2 * fall * len(after) / span, False
+    return float(tail.mean()), abs(fall), True
+
+
+def _interpolated_zero(level: Floats, below: int) -> float:
+    nodes = np.arange(-3, 5)
+    grid = np.linspace(0, 1, 65)
+    curve = np.polyval(np.polyfit(nodes, level[below + nodes], len(nodes) - 1), grid)
+    return below + float(np.interp(0, np.maximum.accumulate(curve), grid))
+
+
+def _balance_point(level: Floats, guess: float, settle: int) -> float:
+    """Where the areas before and after cancel, under a window that fades out ringing."""
+    for _ in range(4):
+        distance = np.abs(np.arange(len(level)) - guess) / settle
+        guess -= float(level @ np.cos(np.pi / 2 * np.clip(2 * distance - 1, 0, 1)) ** 2)
+    return guess

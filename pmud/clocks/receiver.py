@@ -1,0 +1,149 @@
+"""What a GNSS receiver's reports and pulses say about the monotonic clock. No I/O.
+
+It works on the monotonic clock, so a step of the host's clock changes nothing.
+"""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from c37118.timing import SECOND
+from pmud.clocks.base import Clock, ClockState, Leap, host_minus_monotonic
+from pmud.clocks.leaps import Leaps
+from pmud.clocks.nmea import Report
+from pmud.clocks.pulses import NAMING_LIMIT_NS, Coarse, PulseTracker
+from pmud.clocks.system import HostClock, read_host_clock
+from pmud.sources.base import Pulse
+from synchrod.text import describe_duration
+
+log = logging.getLogger("pmud")
+
+GPS_ERA_NS = 1024 * 7 * 86_400 * SECOND
+_SENTENCE_LAG_NS = 360_000_000  # a sentence follows its second by 0 to twice this
+_LAG_JITTER_NS = 100_000_000
+_REPORT_LASTS_NS = 3 * SECOND
+_TICKS = 1e6  # per second, on the pulses' time base
+_HOST_TOLERANCE = 6e-4  # a crystal, plus the most that NTP slews it
+
+
+class Receiver(Clock):
+    def __init__(
+        self,
+        not_before_ns: int,
+        holdover_ppm: float,
+        pulse_error_ns: float,
+        monotonic_ns: Callable[[], int] = time.monotonic_ns,
+        host_offset: Callable[[], int] = host_minus_monotonic,
+        read_host: Callable[[], HostClock] = read_host_clock,
+    ) -> None:
+        self.problem = "the receiver has not been heard yet"  # of the link to it
+        self.pulse_problem = ""
+        self._not_before_ns = not_before_ns
+        self._pulse_error_ns = pulse_error_ns
+        self.monotonic_ns = monotonic_ns
+        self.host_offset = host_offset
+        self._read_host = read_host
+        self._tracker = PulseTracker(_TICKS, _HOST_TOLERANCE, holdover_ppm)
+        self._leaps = Leaps()
+        self._leap_seen: Leap | None = None
+        self._has_fix = False
+        self._fix_reported_at = -_REPORT_LASTS_NS
+        self._coarse: tuple[int, int, float] | None = None  # time, the monotonic time then, and the error
+        self._last_second = 0
+        self._eras_added = 0
+        self._lock = threading.Lock()
+
+    def counters(self) -> dict[str, int]:
+        return {"pulses": self._tracker.accepted, "pulses_rejected": self._tracker.rejected}
+
+    def on_report(self, report: Report, arrival_ns: int, is_exact: bool = False) -> None:
+        """`is_exact`: the time is that of `arrival_ns` itself, and not of a sentence that lags."""
+        with self._lock:
+            self.problem = ""
+            if report.has_fix is not None:
+                self._has_fix, self._fix_reported_at = report.has_fix, arrival_ns
+            if report.time_ns is None or not self._fixed(arrival_ns):
+                return
+            utc_ns = self._past_rollovers(report.time_ns)
+            if report.is_leap_second:
+                self._leap_seen = Leap(utc_ns // SECOND * SECOND, 1)
+            self._leaps.announce(self._read_host().leap or self._leap_seen, utc_ns)
+            time_ns = self._leaps.continuous(utc_ns)
+            if time_ns is not None and is_exact:
+                self._coarse = (time_ns, arrival_ns, 1e6)
+            elif time_ns is not None and time_ns // SECOND != self._last_second:
+                self._last_second = time_ns // SECOND
+                time_ns += _SENTENCE_LAG_NS
+                # Lag only ever adds, so a sentence that is a little slower than before is no news.
+                expected_ns = self._coarse_at(arrival_ns).time_ns if self._coarse else time_ns
+                time_ns = expected_ns if 0 < expected_ns - time_ns < _LAG_JITTER_NS else time_ns
+                self._coarse = (time_ns, arrival_ns, _SENTENCE_LAG_NS + 1e6)
+
+    def on_pulse(self, monotonic_ns: int) -> None:
+        with self._lock:
+            if self._fixed(monotonic_ns) and self._coarse:  # many receivers pulse on without a fix
+                pulse = Pulse(monotonic_ns / 1e9 * _TICKS, self._pulse_error_ns)
+                self._tracker.add(pulse, self._coarse_at(monotonic_ns))
+
+    def _fixed(self, monotonic_ns: int) -> bool:
+        return self._has_fix and monotonic_ns - self._fix_reported_at < _REPORT_LASTS_NS
+
+    def _past_rollovers(self, utc_ns: int) -> int:
+        eras = max(0, -((utc_ns - self._not_before_ns) // GPS_ERA_NS))
+        if eras and eras != self._eras_added:
+            log.warning("the receiver's date lies before [clock] not_before; adding %d weeks", 1024 * eras)
+        self._eras_added = eras
+        return utc_ns + eras * GPS_ERA_NS
+
+    def _coarse_at(self, monotonic_ns: int) -> Coarse:
+        assert self._coarse is not None
+        time_ns, then_ns, error_ns = self._coarse
+        elapsed_ns = monotonic_ns - then_ns
+        return Coarse(time_ns + elapsed_ns, error_ns + _HOST_TOLERANCE * abs(elapsed_ns))
+
+    def _estimate(self, monotonic_ns: int) -> tuple[int, float] | None:
+        """UTC and its error bound."""
+        timebase = self._tracker.timebase
+        if timebase.ready:
+            time_ns = timebase.time_of(monotonic_ns / 1e9 * _TICKS)
+            return self._leaps.utc(time_ns), timebase.error_ns(time_ns) + (
+                self._tracker.state().error_ns or 0.0
+            )
+        if self._coarse:
+            time_ns, error_ns = self._coarse_at(monotonic_ns)
+            return self._leaps.utc(time_ns), error_ns
+        return None
+
+    def to_utc(self, host_ns: int) -> int:
+        with self._lock:
+            estimate = self._estimate(host_ns - self.host_offset())
+        return estimate[0] if estimate else host_ns
+
+    def state(self) -> ClockState:
+        with self._lock:
+            now = self.monotonic_ns()
+            utc_ns, error_ns = self._estimate(now) or (0, math.inf)
+            state = replace(self._tracker.state(), error_ns=error_ns, leap=self._leaps.leap)
+            if state.locked_until_ns is not None:
+                until_ns = self._leaps.utc(state.locked_until_ns)
+                state = replace(state, locked=state.locked and utc_ns <= until_ns, locked_until_ns=until_ns)
+            if not self._fixed(now):
+                is_silent = now - self._fix_reported_at >= _REPORT_LASTS_NS
+                reason = (
+                    self.problem or f"the receiver {'does not report its fix' if is_silent else 'has no fix'}"
+                )
+                return replace(state, locked=False, reason=reason, no_fix=True)
+            if not self._coarse:
+                return replace(state, reason="the receiver gives no date")
+            # At nominal frequency a slip of one second changes no angle, so nothing else would show it.
+            host_error_ns, apart_ns = self._read_host().error_ns, abs(utc_ns - now - self.host_offset())
+            is_near_leap = self._leaps.continuous(utc_ns) is None
+            if apart_ns > host_error_ns + error_ns + NAMING_LIMIT_NS / 2 and not is_near_leap:
+                reason = (
+                    f"the receiver and the synchronised host disagree by {describe_duration(apart_ns / 1e9)}"
+                )
+                return replace(state, locked=False, error_ns=apart_ns + SECOND, reason=reason)
+            return replace(state, reason=self.pulse_problem or state.reason)

@@ -1,0 +1,66 @@
+"""The parts that a settings file describes, put together. `run` and `probe` share them."""
+
+import time
+
+from pmud.framing import Framer
+from pmud.pipeline import Pipeline, Reports
+from pmud.settings import Settings
+from pmud.sources.base import Block, Source
+from pmud.sources.supervisor import Supervised
+from pmud.wiring import Wired
+from synchrod.errors import UsageError
+
+
+class Instrument:
+    """Compiles the estimator. A device is not opened until the first read."""
+
+    def __init__(self, settings: Settings) -> None:
+        pmu, info = settings.pmu, settings.source.preview(settings.pmu.nominal)
+        self.device: Supervised | None = None
+        if settings.source.is_hardware and info:
+            self.device = Supervised(info, lambda: settings.source.open(pmu.nominal))
+        source: Source = self.device or settings.source.open(pmu.nominal)
+        self.clock = settings.clock.open()
+        try:
+            self.source = Wired(source, settings.channel, settings.pulse_input)
+            holdover_ppm = settings.clock.holdover_ppm
+            self.pipeline = Pipeline(
+                self.source.info, self.clock, pmu.estimator, pmu.nominal, pmu.frame_rate, holdover_ppm
+            )
+            self.framer = Framer(self.pipeline, pmu.id, pmu.station, pmu.sequences, settings.trigger)
+        except ValueError as error:
+            source.close()
+            raise UsageError(f"the settings do not fit the source: {error}") from None
+        self._heard_ns: int | None = None
+
+    @property
+    def source_problem(self) -> str:
+        return self.device.problem if self.device else ""
+
+    def read(self) -> Block | None:
+        return self.source.read(self.pipeline.samples_wanted())
+
+    def process(self, block: Block) -> Reports | None:
+        now_ns = time.monotonic_ns()
+        if block.samples.shape[1] or self._heard_ns is None:
+            self._heard_ns = now_ns
+        if block.samples.shape[1]:
+            return self.pipeline.process(block)
+        return self.pipeline.idle(now_ns - self._heard_ns, time.time_ns())
+
+    def pulse_counts(self) -> dict[str, int]:
+        if tracker := self.pipeline.timing.tracker:
+            return {"pulses": tracker.accepted, "pulses_rejected": tracker.rejected}
+        return {"pulses": 0, "pulses_rejected": 0} | self.clock.counters()
+
+    def time_error_ns(self) -> float:
+        return (self.pipeline.timing.state.error_ns or 0.0) + self.pipeline.tagging_error_ns
+
+    def why_unlocked(self) -> str:
+        """For a report that is marked so."""
+        state = self.pipeline.timing.state
+        if state.reason and (not state.locked or state.locked_until_ns is not None):
+            return state.reason
+        if self.source.info.has_pulses:
+            return "the PPS edge is too sharp or too noisy to be timed within 26 µs"
+        return "the source does not time its samples to 26 µs; it needs a PPS channel"

@@ -1,0 +1,41 @@
+"""`pmud estimate --plot`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from c37118 import PhasorChannel, Stat
+from pmud.estimators.base import Floats
+from pmud.pipeline import Reports
+from synchrod.plots import Envelope, draw
+from synchrod.times import format_time
+
+
+class PhasorPlot:
+    def __init__(self, channels: Sequence[PhasorChannel]) -> None:
+        self._channels = channels
+        self._envelope = Envelope()
+        self._start_ns: int | None = None
+
+    def add(self, reports: Reports, values: Floats) -> None:
+        """`values` are the table's columns after STAT."""
+        if self._start_ns is None:
+            self._start_ns = int(reports.times_ns[0]) // 10**9 * 10**9
+        flags = [reports.stat & mask != 0 for mask in (Stat.VALIDITY, Stat.SYNC_LOST)]
+        self._envelope.add((reports.times_ns - self._start_ns) / 1e9, np.column_stack([values, *flags]))
+
+    def save(self, path: Path, title: str) -> None:
+        seconds, *phasors, freq, rocof, invalid, unsynchronised = self._envelope.points().T
+        panels: dict[str, dict[str, Floats]] = {"RMS": {}, "RMS current (A)": {}, "angle (°)": {}}
+        for channel, magnitude, angle in zip(self._channels, phasors[::2], phasors[1::2], strict=True):
+            panels["RMS current (A)" if channel.is_current else "RMS"][channel.name] = magnitude
+            panels["angle (°)"][channel.name] = angle
+        panels |= {"frequency (Hz)": {"freq": freq}, "ROCOF (Hz/s)": {"rocof": rocof}}
+        shades = [("invalid", invalid > 0)]
+        if unsynchronised.all():
+            title += " (time not synchronised)"
+        else:
+            shades.append(("unsynchronised", unsynchronised > 0))
+        label = f"seconds after {format_time(self._start_ns or 0)}"
+        draw(path, title, label, seconds, {axis: lines for axis, lines in panels.items() if lines}, shades)

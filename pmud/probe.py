@@ -1,0 +1,233 @@
+"""`pmud probe`: listens for a few seconds, and says what a commissioning engineer should know."""
+
+import asyncio
+import math
+import time
+
+import numpy as np
+from numpy.typing import NDArray
+
+from c37118 import Stat
+from pmud.estimators.base import Floats
+from pmud.instrument import Instrument
+from pmud.pipeline import Reports, join_reports
+from pmud.settings import Settings
+from pmud.sources.base import Block, Channel, Group
+from synchrod.text import describe_duration, printable
+
+_SILENT_SHARE = 0.002  # RMS as a share of the span
+_THIRD_TURN = np.exp(2j * np.pi / 3)
+
+
+class _Levels:
+    """Of each channel's samples."""
+
+    def __init__(self, channels: int) -> None:
+        self.count, self.total, self.squares, self.at_extreme = np.zeros((4, channels))
+        self.low, self.high = np.full(channels, np.inf), np.full(channels, -np.inf)
+        self.seen = 0
+
+    def add(self, samples: Floats) -> None:
+        self.seen += samples.shape[1]
+        self.count += np.isfinite(samples).sum(axis=1)
+        self.total += np.nansum(samples, axis=1)
+        self.squares += np.nansum(samples**2, axis=1)
+        low, high = (
+            np.fmin(self.low, np.fmin.reduce(samples, axis=1)),
+            np.fmax(self.high, np.fmax.reduce(samples, axis=1)),
+        )
+        self.at_extreme[(low < self.low) | (high > self.high)] = 0
+        self.low, self.high = low, high
+        is_extreme = (samples == low[:, np.newaxis]) | (samples == high[:, np.newaxis])
+        self.at_extreme += (is_extreme[:, 1:] & (samples[:, 1:] == samples[:, :-1])).sum(axis=1)
+
+
+class Probe:
+    def __init__(self, settings: Settings) -> None:
+        self.lines: list[str] = []
+        self.findings: list[str] = []
+        self._settings = settings
+        self._instrument = Instrument(settings)
+        self._info = self._instrument.source.info
+        self._levels = _Levels(len(self._info.channels))
+        self._reports: list[Reports] = []
+        self._ends: list[tuple[int, float]] = []  # of each block: sample number and arrival
+
+    async def listen(self, seconds: float) -> None:
+        clock = asyncio.create_task(self._instrument.clock.run())
+        try:
+            await asyncio.to_thread(self._collect, seconds)
+            self._judge()
+        finally:
+            clock.cancel()
+            self._instrument.source.close()
+
+    def _collect(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline and (block := self._instrument.read()) is not None:
+            self._note(block)
+            if reports := self._instrument.process(block):
+                self._reports.append(reports)
+
+    def _note(self, block: Block) -> None:
+        if block.samples.shape[1]:
+            self._levels.add(block.samples)
+            self._ends = [] if block.afresh else self._ends
+            self._ends.append((block.first + block.samples.shape[1], time.monotonic()))
+
+    def _judge(self) -> None:
+        instrument = self._instrument
+        self.lines.append(f"source: {self._settings.source.describe(self._settings.pmu.nominal)}")
+        reports = join_reports(self._reports)
+        if instrument.source_problem or not self._levels.seen or reports is None:
+            self.findings.append(f"the source is down: {instrument.source_problem or 'no samples came'}")
+            return
+        self._judge_time(reports)
+        present = reports.stat & Stat.VALIDITY != Stat.ABSENT
+        if not present.any():
+            self.findings.append("every report is absent: the samples have too many gaps")
+            return
+        phasors = reports.phasors[present]
+        self._judge_frequency(reports.freq[present])
+        self._judge_channels(phasors)
+        for group in self._info.groups:
+            self._judge_group(group, phasors)
+
+    def _judge_time(self, reports: Reports) -> None:
+        instrument, claimed = self._instrument, self._info.sample_rate
+        is_locked = not reports.stat[-1] & Stat.SYNC_LOST
+        samples, arrivals = np.array(self._ends, float).T
+        rough = float(np.polyfit(arrivals - arrivals[0], samples, 1)[0]) if len(samples) > 10 else claimed
+        if is_locked or instrument.pipeline.tagging_error_ns < 1e5:
+            rate = instrument.pipeline.timing.timebase.rate
+            self.lines.append(
+                f"sample rate: {rate:.3f}/s, {(rate / claimed - 1) * 1e6:+.1f} ppm from the setting"
+            )
+        else:
+            self.lines.append(f"sample rate: about {rough:.0f}/s, judged by arrival alone")
+        if not is_locked and abs(rough / claimed - 1) > 0.02:
+            self.findings.append(f"samples come at about {rough:.0f}/s, but sample_rate says {claimed:g}")
+        error_ns, pulses = instrument.time_error_ns(), instrument.pulse_counts()
+        bound = f"within {describe_duration(error_ns / 1e9)}" if math.isfinite(error_ns) else "error unknown"
+        seen = (
+            "; {pulses} pulses used, {pulses_rejected} rejected".format_map(pulses)
+            if any(pulses.values())
+            else ""
+        )
+        self.lines.append(f"clock: {'locked' if is_locked else 'not locked'}, {bound}{seen}")
+        if not is_locked:
+            self.findings.append(f"the clock is not locked: {instrument.why_unlocked()}")
+        if pulses["pulses_rejected"]:
+            self.findings.append("some PPS pulses were rejected; look for noise on that line")
+        if lost := instrument.pipeline.samples_lost:
+            self.findings.append(f"{lost} samples were lost")
+        if instrument.device and instrument.device.outages:
+            self.findings.append(f"the source went down {instrument.device.outages} time(s)")
+
+    def _judge_frequency(self, freq: Floats) -> None:
+        nominal = self._settings.pmu.nominal
+        if np.isnan(freq).mean() > 0.5:
+            self.findings.append(f"no channel has a clean signal near {nominal} Hz; is nominal right?")
+            return
+        typical = float(np.nanmedian(freq))
+        self.lines.append(f"frequency: {typical:.4f} Hz, scatter {1000 * np.nanstd(freq):.2f} mHz")
+        if abs(typical - nominal) > 2:
+            self.findings.append(f"the frequency is far from {nominal} Hz; check nominal and sample_rate")
+
+    def _judge_channels(self, phasors: NDArray[np.complex128]) -> None:
+        levels, reference = (
+            self._levels,
+            int(np.argmax(np.nanmedian(np.abs(np.nan_to_num(phasors)), axis=0) > 0)),
+        )
+        self.lines += [
+            "",
+            f"{'channel':16} {'RMS':>11} {'angle':>8} {'DC':>10} {'peak':>11} {'of span':>8} {'rest':>7}",
+        ]
+        for row, channel in enumerate(self._info.channels):
+            if levels.count[row] < levels.seen:
+                self.findings.append(
+                    f"{channel.name}: {1 - levels.count[row] / levels.seen:.1%} of its samples are invalid"
+                )
+            if not levels.count[row]:
+                continue
+            mean, peak = levels.total[row] / levels.count[row], max(-levels.low[row], levels.high[row])
+            if channel.role != "phasor":
+                self.lines.append(f"{channel.name:16} {channel.role:>11} {'':8} {mean:10.4g} {peak:11.5g}")
+                continue
+            own = np.nan_to_num(phasors[:, row])
+            rms = float(np.median(np.abs(own)))
+            angle = np.angle(np.nansum(own * np.conj(phasors[:, reference])), deg=True)
+            rest = math.sqrt(
+                max(0.0, levels.squares[row] / levels.count[row] - mean**2 - np.mean(np.abs(own) ** 2))
+            )
+            used = (
+                f"{(levels.high[row] - levels.low[row]) / np.ptp(channel.span):.0%}" if channel.span else "-"
+            )
+            rest_text = f"{rest / rms:.1%}" if rest < 10 * rms else "-"
+            self.lines.append(
+                f"{channel.name:16} {rms:11.5g} {angle:+7.1f}° {mean:10.3g} "
+                f"{peak:11.5g} {used:>8} {rest_text:>7}"
+            )
+            if finding := self._channel_finding(channel, row, rms, rest, mean):
+                self.findings.append(f"{channel.name}: {finding}")
+        self.lines.append("")
+
+    def _channel_finding(self, channel: Channel, row: int, rms: float, rest: float, mean: float) -> str:
+        levels, span = self._levels, channel.span
+        if rms <= (_SILENT_SHARE * np.ptp(span) if span else 0) or rest > 2 * rms or rms < 1e-4 * abs(mean):
+            return "there is no signal on it, or next to none"
+        at_rail = span and channel.clips and (levels.low[row] <= span[0] or levels.high[row] >= span[1])
+        if at_rail or levels.at_extreme[row] > 0.06 * levels.count[row]:
+            return "it is clipped; lower its gain or widen its range"
+        if span and channel.clips and levels.high[row] - levels.low[row] > 0.9 * np.ptp(span):
+            return "it uses over 90 % of its span, so a swell or a fault would clip"
+        if not channel.is_current and rest > 0.15 * rms:
+            return "it is heavily distorted or noisy for a voltage"
+        return ""
+
+    def _judge_group(self, group: Group, phasors: NDArray[np.complex128]) -> None:
+        names = [self._info.channels[row].name for row in group.phases]
+        three = np.nan_to_num(phasors[:, group.phases])
+        sizes = np.median(np.abs(three), axis=0)
+        if sizes.min() <= 0.05 * sizes.max():
+            self.lines.append(f"{group.name}: phase order unknown, as a phase has no signal")
+            return
+
+        def unbalance(signs: Floats, order: list[int]) -> float:
+            """How far the angles alone are from A, B, C."""
+            units = np.exp(1j * np.angle(three * signs))[:, order]
+            return float(1 - np.median(np.abs(units @ _THIRD_TURN ** np.arange(3))) / 3)
+
+        tries = [(flipped, order) for flipped in (None, 0, 1, 2) for order in ([0, 1, 2], [0, 2, 1])]
+        misfits = [unbalance(np.where(np.arange(3) == flipped, -1.0, 1.0), order) for flipped, order in tries]
+        flipped, order = tries[int(np.argmin(misfits))]
+        positive, negative = (np.median(np.abs(three @ _THIRD_TURN ** (k * np.arange(3)))) for k in (1, 2))
+        if min(misfits) > 0.08:
+            self.findings.append(
+                f"{group.name}: {', '.join(names)} are not 120° apart; are they three different phases?"
+            )
+            return
+        line = f"{group.name}: phase order {'ABC' if order[1] == 1 else 'ACB'}"
+        is_right = flipped is None and order[1] == 1
+        self.lines.append(f"{line}, unbalance {negative / positive:.2%}" if is_right else line)
+        if order[1] != 1:
+            self.findings.append(
+                f"{group.name}: the phase order is reversed; {names[1]} and {names[2]} may be swapped"
+            )
+        if flipped is not None:
+            self.findings.append(f"{names[flipped]}: its polarity is opposite to the other two phases'")
+        if sizes.max() > 1.1 * sizes.min() and not self._info.channels[group.phases[0]].is_current:
+            self.findings.append(f"{group.name}: the magnitudes differ by over 10 %; check the ratios")
+
+
+def probe(settings: Settings, seconds: float) -> bool:
+    """Prints the result, and returns whether all looks right."""
+    result = Probe(settings)
+    asyncio.run(result.listen(seconds))
+    verdict = (
+        ["Looks wrong:", *(f"- {text}" for text in result.findings)]
+        if result.findings
+        else ["Nothing looks wrong."]
+    )
+    print(*map(printable, [*result.lines, "", *verdict]), sep="\n")
+    return not result.findings

@@ -1,0 +1,202 @@
+"""OpenPMU V2 sampled-value datagrams: XML over UDP."""
+
+import base64
+import ipaddress
+import math
+import select
+import socket
+import time
+from collections import Counter
+from typing import Annotated, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import AfterValidator, Field
+
+from c37118.net.address import parse_address
+from c37118.timing import SECOND
+from pmud.clocks.base import LOCK_LIMIT_NS, ClockState
+from pmud.clocks.system import read_host_clock
+from pmud.sources.base import READ_TIMEOUT, Block, Channel, Mark, SourceError, SourceInfo
+from pmud.sources.reorder import Reorder
+from pmud.sources.settings import ChannelCount, SourceSettings
+from synchrod.settings import Text
+from synchrod.text import describe_duration
+from synchrod.times import parse_time
+
+_PORT = 48001
+_FULL_SCALE = 32768
+_PATIENCE = 0.015  # s for a datagram that was overtaken
+_JUMP = 0.5  # s by which stamps and arrivals may part before the sender's clock is taken to have stepped
+_MOST_DATAGRAMS = 50  # read at a time
+
+
+class OpenPmuSettings(SourceSettings):
+    url: Annotated[Text, AfterValidator(lambda url: f"udp://{parse_address(url, 'udp', _PORT)}")] = (
+        f"udp://127.0.0.1:{_PORT}"
+    )
+    interface: Annotated[Text, AfterValidator(lambda text: str(ipaddress.IPv4Address(text)))] = "127.0.0.1"
+    sender: Annotated[Text, AfterValidator(lambda text: str(ipaddress.ip_address(text)))] | None = None
+    sample_rate: Annotated[int, Field(ge=400, le=1_000_000)] = 12_800
+    channels: ChannelCount = 3
+    range: Annotated[float, Field(gt=0)] | None = None
+    time_error_us: Annotated[float, Field(gt=0)] | None = None
+    utc_offset_minutes: Annotated[int, Field(ge=-840, le=840)] = 0
+
+    def describe(self, nominal: int) -> str:
+        return f"OpenPMU datagrams on {self.url}, {self.channels} channels at {self.sample_rate} samples/s"
+
+    def preview(self, nominal: int) -> SourceInfo:
+        span = (-self.range, self.range) if self.range else None
+        channels = tuple(Channel(f"ch{n + 1}", span=span, clips=bool(span)) for n in range(self.channels))
+        return SourceInfo(self.sample_rate, channels, has_own_time=True)
+
+    def open(self, nominal: int) -> "OpenPmuSocket":
+        return OpenPmuSocket(self, nominal)
+
+
+class Datagram(NamedTuple):
+    first: int  # samples since 1970, by the sender's clock
+    samples: NDArray[np.float64]
+
+
+def parse_datagram(data: bytes, settings: OpenPmuSettings) -> Datagram | None:
+    """None for OpenPMU's other datagrams. Raises ValueError, or SourceError if the settings do not fit."""
+    text = data.decode()
+    if "<!DOCTYPE" in text:
+        raise ValueError("it has a DOCTYPE")
+    try:
+        root = ElementTree.fromstring(text.strip(" \t\r\n\0"))
+    except ElementTree.ParseError as error:
+        raise ValueError(f"it is not XML: {error}") from None
+
+    def field(name: str, parent: ElementTree.Element = root) -> str:
+        if (found := parent.findtext(name)) is None:
+            raise ValueError(f"it has no {name}")
+        return found.strip()
+
+    if root.tag != "OpenPMU" or root.findtext("Format", "Samples").strip() != "Samples":
+        return None
+    rate, count, channels = float(field("Fs")), int(field("n")), int(field("Channels"))
+    if rate != settings.sample_rate or channels < settings.channels or int(field("bits")) != 16:
+        raise SourceError(
+            f"it sends {channels} channels of {field('bits')} bits at {rate:g} samples/s; set those"
+        )
+    rows = []
+    for number in range(settings.channels):
+        if (channel := root.find(f"Channel_{number}")) is None:
+            raise ValueError(f"it has no Channel_{number}")
+        counts = np.frombuffer(base64.b64decode(field("Payload", channel)), ">i2")
+        scale = (settings.range or float(field("Range", channel))) / _FULL_SCALE
+        if not 0 < len(counts) == count or not math.isfinite(scale):
+            raise ValueError(f"Channel_{number} has {len(counts)} samples of {count}, or no range")
+        rows.append(counts * scale)
+    # The time has only milliseconds, which 1/120 s is not. So the frame number gives the fraction.
+    within = int(field("Frame")) * count
+    if not 0 <= within < settings.sample_rate:
+        raise ValueError("its frame number lies beyond the second")
+    stamp_ns = parse_time(f"{field('Date')}T{field('Time').replace(':59:60', ':59:59')}")
+    second = (
+        round((stamp_ns - within * SECOND // settings.sample_rate) / SECOND)
+        - 60 * settings.utc_offset_minutes
+    )
+    return Datagram(second * settings.sample_rate + within, np.array(rows))
+
+
+class OpenPmuSocket:
+    def __init__(self, settings: OpenPmuSettings, nominal: int) -> None:
+        self.info = settings.preview(nominal)
+        self.hint = ""
+        self._settings = settings
+        self._counts: Counter[str] = Counter()
+        self._sender = settings.sender
+        self._reorder: Reorder[NDArray[np.float64]] | None = None
+        self._origin = 0  # the sender's sample that is our number 0; always at a whole second
+        self._newest = (0, 0.0)  # sample and arrival
+        self._afresh = False
+        self._socket = _open_socket(settings)
+
+    def take_counts(self) -> Counter[str]:
+        counts = self._counts.copy()
+        self._counts.clear()
+        return counts
+
+    def read(self, wanted: int) -> Block:
+        first, run = self._reorder.take() if self._reorder else (0, [])
+        if not run:
+            is_silent = not select.select([self._socket], [], [], READ_TIMEOUT)[0]
+            self._receive()
+            first, run = self._reorder.take(flush=is_silent) if self._reorder else (0, [])
+        if not run:
+            return Block.nothing(len(self.info.channels))
+        rate = self._settings.sample_rate
+        time_ns = ((self._origin + first) * SECOND + rate // 2) // rate
+        afresh, self._afresh = self._afresh, False
+        return Block(first, np.hstack(run), [Mark(first, time_ns)], state=self._state(time_ns), afresh=afresh)
+
+    def _receive(self) -> None:
+        for _ in range(_MOST_DATAGRAMS):
+            try:
+                data, (sender, *_) = self._socket.recvfrom(65535)
+            except BlockingIOError:
+                return
+            try:
+                datagram = parse_datagram(data, self._settings) if self._sender in (None, sender) else None
+            except ValueError as error:
+                self._counts["malformed"] += 1
+                self.hint = f"a datagram cannot be read: {error}"
+                continue
+            if datagram is None:
+                self._counts["foreign"] += 1
+            else:
+                self._sender = sender
+                self._add(datagram)
+
+    def _add(self, datagram: Datagram) -> None:
+        rate, now = self._settings.sample_rate, time.monotonic()
+        ahead = (datagram.first - self._newest[0]) / rate
+        if self._reorder is None or not -_JUMP < ahead < now - self._newest[1] + _JUMP:
+            self._reorder = Reorder(round(_PATIENCE * rate), self._counts)
+            self._origin, self._afresh, ahead = datagram.first - datagram.first % rate, True, 1
+        if ahead > 0:
+            self._newest = (datagram.first, now)
+        self._reorder.add(datagram.first - self._origin, datagram.samples.shape[1], datagram.samples)
+
+    def _state(self, time_ns: int) -> ClockState:
+        """Datagrams have no lock flag: the settings must vouch for them, and the host must not object."""
+        apart_ns = abs(time.time_ns() - time_ns)
+        if self._settings.time_error_us is None:
+            return ClockState(reason="OpenPMU does not say how good its time is; set time_error_us")
+        if apart_ns > read_host_clock().error_ns + 0.9 * SECOND:
+            return ClockState(
+                reason=f"its time is {describe_duration(apart_ns / 1e9)} from the synchronised host's"
+            )
+        error_ns = 1000 * self._settings.time_error_us
+        return ClockState(error_ns <= LOCK_LIMIT_NS, error_ns, reason="time_error_us is beyond 26 µs")
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+def _open_socket(settings: OpenPmuSettings) -> socket.socket:
+    family, _, _, _, address = socket.getaddrinfo(
+        *parse_address(settings.url, "udp"), type=socket.SOCK_DGRAM
+    )[0]
+    udp = socket.socket(family, socket.SOCK_DGRAM)
+    try:
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+        group = ipaddress.ip_address(address[0])
+        if group.is_multicast:
+            udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            udp.setsockopt(
+                socket.IPPROTO_IP,
+                socket.IP_ADD_MEMBERSHIP,
+                group.packed + socket.inet_aton(settings.interface),
+            )
+        udp.bind(address)
+        udp.setblocking(False)
+    except OSError as error:
+        udp.close()
+        raise SourceError(f"cannot listen on {settings.url}: {error.strerror}") from None
+    return udp

@@ -1,0 +1,101 @@
+"""Keeps a device going: whatever goes wrong, it is closed and opened again."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable
+
+from c37118.net.address import describe_os_error
+from pmud.sources.base import READ_TIMEOUT, Block, Source, SourceError, SourceInfo
+from synchrod.errors import Failure
+
+log = logging.getLogger("pmud")
+
+_RETRY = 1.0  # s
+_SILENT, _HUNG = 1.0, 5.0  # s without samples before that is reported, and before the device is opened again
+
+
+class Supervised:
+    """`read` never ends and never raises, unless a package is missing. It gives empty blocks meanwhile."""
+
+    def __init__(
+        self,
+        info: SourceInfo,
+        open: Callable[[], Source],
+        monotonic: Callable[[], float] = time.monotonic,
+        sleep: Callable[[float], None] = time.sleep,
+    ) -> None:
+        self.info = info
+        self.problem = ""
+        self.outages = 0
+        self.counters: dict[str, int] = {}  # what its devices have skipped, by kind
+        self._open = open
+        self._monotonic = monotonic
+        self._sleep = sleep
+        self._device: Source | None = None
+        self._is_new = False
+        self._retry_at = self._heard_at = 0.0
+
+    def read(self, wanted: int) -> Block:
+        try:
+            block = self._read(wanted)
+        except Failure:
+            raise
+        except Exception as error:  # vendors' libraries raise all kinds
+            self.close()
+            self._retry_at = self._monotonic() + _RETRY
+            self._report(_describe(error))
+            block = None
+        if block is None or block.samples.shape[1] == 0:
+            return Block.nothing(len(self.info.channels))
+        if self.problem:
+            log.info("the source delivers again")
+        block = block._replace(afresh=True) if self._is_new else block
+        self.problem, self._is_new, self._heard_at = "", False, self._monotonic()
+        return block
+
+    def _read(self, wanted: int) -> Block | None:
+        if self._device is None:
+            if self._monotonic() < self._retry_at:
+                self._sleep(READ_TIMEOUT)
+                return None
+            self._device, self._is_new = self._open(), True
+            self._heard_at = self._monotonic()
+        block = self._device.read(wanted)
+        for kind, count in getattr(self._device, "take_counts", dict)().items():
+            self.counters = self.counters | {kind: self.counters.get(kind, 0) + count}
+        if block is None:
+            raise SourceError("its stream has ended")
+        if block.samples.shape[0] != len(self.info.channels):
+            raise SourceError(f"it gives {block.samples.shape[0]} channels, not {len(self.info.channels)}")
+        silence = self._monotonic() - self._heard_at
+        if block.samples.shape[1] == 0 and silence > _SILENT:
+            problem = getattr(self._device, "hint", "") or "no samples are coming"
+            if silence > _HUNG:
+                raise SourceError(problem)
+            if not self.problem:
+                self._report(problem)
+        return block
+
+    def _report(self, problem: str) -> None:
+        self.outages += not self.problem
+        if problem != self.problem:
+            log.warning("the source is down: %s", problem)
+        self.problem = problem
+
+    def close(self) -> None:
+        device, self._device = self._device, None
+        if device is not None:
+            with contextlib.suppress(Exception):  # it may be unplugged
+                device.close()
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno and not hasattr(error, "error_code"):
+        return (
+            f"{error.filename}: {describe_os_error(error)}"
+            if error.filename
+            else str(error.strerror or error)
+        )
+    text = " ".join(str(error).split())[:300]
+    return text if isinstance(error, SourceError | OSError) else f"{type(error).__name__}: {text}"

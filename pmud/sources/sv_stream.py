@@ -1,0 +1,160 @@
+"""One merging unit's ASDUs as blocks of samples with their time. No I/O."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from c37118.timing import SECOND
+from pmud.clocks.base import ClockState
+from pmud.sources.base import Block, Mark, SourceError
+from pmud.sources.reorder import Reorder
+from pmud.sources.sv_frames import Asdu, Stream, SvDecoder, sv_values
+
+_GLOBAL_CLOCK = 2
+_SYNCHRONISED_ERROR_NS = 4000.0  # 9-2LE's class for a merging unit
+_PATIENCE = 0.002  # s for a frame that was overtaken
+_CONVINCING_NS = 25e6  # so close to smpCnt, an unsynchronised host's clock is still taken to be right
+_JUMP = 0.1  # s by which smpCnt and the arrival may part before the count is taken to have jumped
+
+
+@dataclass(frozen=True)
+class Subscription:
+    sample_rate: int
+    currents: int = 4
+    voltages: int = 4
+    sv_id: str | None = None
+    app_id: int | None = None
+    vlan: int | None = None
+    accept_test: bool = False
+    trust_local_clock: bool = False
+
+    def wants(self, asdu: Asdu, vlan: int | None) -> bool:
+        return (
+            self.sv_id in (None, asdu.stream.sv_id)
+            and self.app_id in (None, asdu.stream.app_id)
+            and self.vlan in (None, asdu.vlan if asdu.vlan is not None else vlan)
+            and (self.accept_test or not asdu.stream.is_simulated)
+        )
+
+
+class SvStream:
+    """smpCnt gives the time within the second; the host's clock only names that second.
+
+    With `must_verify`, nothing is delivered until smpCnt has wrapped where the sample rate says it
+    should: a 50 Hz stream read at the rate of a 60 Hz one would look perfectly healthy.
+    """
+
+    def __init__(
+        self, subscription: Subscription, host_error_ns: Callable[[], float], must_verify: bool
+    ) -> None:
+        self.counts: Counter[str] = Counter()
+        self.hint = ""
+        self._subscription = subscription
+        self._rate = subscription.sample_rate
+        self._host_error_ns = host_error_ns
+        self._verified = not must_verify
+        self._decoder = SvDecoder()
+        self._stream: Stream | None = None
+        self._runs: list[Reorder[tuple[int, int, bytes]]] = []  # a new one after each jump of the count
+        self._afresh = False
+        self._newest: tuple[int, int, int, int] | None = None  # number, smpCnt, smpSynch and arrival
+        self._second_ns: int | None = None  # of the sample numbered 0, which has smpCnt 0
+        self._locked_until_ns: int | None = None
+
+    @property
+    def waiting(self) -> int:
+        return sum(map(len, self._runs))
+
+    def add(self, frame: bytes, arrival_ns: int, host_offset_ns: int = 0, vlan: int | None = None) -> None:
+        """`arrival_ns` is by a clock that does not step; with `host_offset_ns` it is the host's."""
+        try:
+            asdus = self._decoder.decode(frame)
+        except ValueError as error:
+            self.counts["malformed"] += 1
+            self.hint = f"its frames are malformed: {error}"
+            return
+        for asdu in asdus:
+            if not self._subscription.wants(asdu, vlan):
+                self.counts["foreign"] += 1
+                self.hint = f"only other streams are coming, such as {_name(asdu.stream)}"
+            elif (number := self._number(asdu, arrival_ns)) is not None:
+                self._runs[-1].add(number, 1, (asdu.synch, arrival_ns + host_offset_ns, asdu.samples))
+
+    def _number(self, asdu: Asdu, arrival_ns: int) -> int | None:
+        if asdu.stream != self._stream or len(asdu.samples) != self._size:
+            self._check_stream(asdu)
+        count, rate = asdu.sample_count, self._rate
+        if count >= rate:
+            raise SourceError(f"smpCnt goes beyond {rate - 1}, so sample_rate is not {rate}")
+        number = None
+        if self._newest:
+            last_number, last_count, synch, last_arrival_ns = self._newest
+            elapsed = (arrival_ns - last_arrival_ns) * rate / 1e9
+            step = count - last_count + rate * round((elapsed - count + last_count) / rate)
+            if count < 8 < last_count and 0.02 * rate < step - elapsed and not self._verified:
+                raise SourceError(f"smpCnt wraps after {last_count}, so sample_rate is not {rate}")
+            self._verified |= count < last_count and 0 < step < 0.02 * rate
+            # Late frames are no jump: a publisher or a switch may have held them up.
+            if (
+                asdu.synch == synch or -_PATIENCE * rate <= step <= 0
+            ) and -_JUMP * rate < step < elapsed + _JUMP * rate:
+                number = last_number + step
+                if step <= 0:
+                    return number if self._runs else None
+        if number is None or (self._verified and not self._runs):
+            number = count
+            if self._verified:
+                self._runs.append(Reorder(math.ceil(_PATIENCE * rate), self.counts))
+        self._newest = (number, count, asdu.synch, arrival_ns)
+        return number if self._verified else None
+
+    @property
+    def _size(self) -> int:
+        return 8 * (self._subscription.currents + self._subscription.voltages)
+
+    def _check_stream(self, asdu: Asdu) -> None:
+        if self._stream is not None and self._stream != asdu.stream:
+            raise SourceError(
+                f"two streams match: {_name(self._stream)} and {_name(asdu.stream)}; set sv_id or app_id"
+            )
+        if len(asdu.samples) != self._size:
+            raise SourceError(f"it has {len(asdu.samples) // 8} channels; set currents and voltages to match")
+        self._stream = asdu.stream
+
+    def take(self, flush: bool = False) -> Block | None:
+        while len(self._runs) > 1 and not self._runs[0]:
+            del self._runs[0]
+            self._afresh, self._second_ns = True, None
+        first, run = self._runs[0].take(flush or len(self._runs) > 1) if self._runs else (0, [])
+        if not run:
+            return None
+        synch, host_ns, _ = run[0]
+        within_ns = round(first * SECOND / self._rate)
+        # Named anew only when the host is clearly elsewhere, so that a host half a second off does not flap.
+        if self._second_ns is None or abs(host_ns - within_ns - self._second_ns) > 0.75 * SECOND:
+            self._second_ns = (host_ns - within_ns + SECOND // 2) // SECOND * SECOND
+        time_ns = self._second_ns + within_ns
+        samples = sv_values(
+            [entry[2] for entry in run], self._subscription.currents, self._subscription.accept_test
+        )
+        state = self._state(synch, abs(host_ns - time_ns), time_ns)
+        afresh, self._afresh = self._afresh, False
+        return Block(first, samples, [Mark(first, time_ns)], state=state, afresh=afresh)
+
+    def _state(self, synch: int, apart_ns: int, time_ns: int) -> ClockState:
+        is_local = synch not in (0, _GLOBAL_CLOCK)
+        if synch == 0 or (is_local and not self._subscription.trust_local_clock):
+            reason = (
+                f"the merging unit follows {'a local clock' if is_local else 'no clock'} (smpSynch {synch})"
+            )
+        elif apart_ns > _CONVINCING_NS and apart_ns + self._host_error_ns() > 0.45 * SECOND:
+            reason = "the host's clock is not good enough to name the merging unit's second"
+        else:
+            self._locked_until_ns = time_ns
+            return ClockState(True, _SYNCHRONISED_ERROR_NS)
+        return ClockState(False, math.inf, self._locked_until_ns, reason)
+
+
+def _name(stream: Stream) -> str:
+    return f'"{stream.sv_id}" (APPID {stream.app_id:#06x}{", simulated" * stream.is_simulated})'

@@ -1,0 +1,183 @@
+"""Sound cards, MCC DAQ HATs and NI-DAQmx. Their libraries are imported only when a device is opened."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from pmud.sources.arrival import ArrivalTimes
+from pmud.sources.base import CRYSTAL_TOLERANCE, READ_TIMEOUT, Block, Channel, SourceError, SourceInfo
+from pmud.sources.settings import ChannelCount, SampleRate, SourceSettings
+from synchrod.extras import import_extra
+from synchrod.settings import Text
+
+Samples = NDArray[np.float64]
+
+_BUFFER = 2.0  # s that the driver is asked to hold
+_HAT_INPUTS = {118: 8, 128: 8, 172: 2}
+_HAT_RANGES = {118: 10.0, 172: 5.0}
+
+
+class _DaqSettings(SourceSettings):
+    sample_rate: SampleRate
+
+    def _info(self, names: list[str], reach: float) -> SourceInfo:
+        # A calibrated converter saturates near its nominal range, not at it.
+        channels = tuple(Channel(name, span=(-0.99 * reach, 0.99 * reach), clips=True) for name in names)
+        return SourceInfo(self.sample_rate, channels, rate_tolerance=CRYSTAL_TOLERANCE)
+
+    def _check_rate(self, actual: float) -> None:
+        if abs(actual / self.sample_rate - 1) > CRYSTAL_TOLERANCE / 4:
+            raise SourceError(f"it runs at {actual:.3f} samples/s; set sample_rate to that")
+
+
+class _Polled:
+    """A driver that hands over what it has. An overrun must raise: the number of lost samples is unknown."""
+
+    def __init__(self, info: SourceInfo, fetch: Callable[[], Samples], cleanup: contextlib.ExitStack) -> None:
+        self.info = info
+        self._fetch = fetch
+        self._cleanup = cleanup.pop_all()
+        self._arrivals = ArrivalTimes(info.sample_rate)
+        self._next = 0
+
+    def read(self, wanted: int) -> Block:
+        time.sleep(min(max(wanted / self.info.sample_rate, 0.001), READ_TIMEOUT))
+        samples = self._fetch()
+        first, self._next = self._next, self._next + samples.shape[1]
+        return Block(first, samples, [self._arrivals.mark(self._next - 1)] if samples.size else ())
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+
+class SoundcardSettings(_DaqSettings):
+    device: int | str | None = None
+    sample_rate: SampleRate = 48_000.0
+    channels: ChannelCount = 2
+
+    def describe(self, nominal: int) -> str:
+        which = "the default sound card" if self.device is None else f'sound card "{self.device}"'
+        return f"{which}, {self.channels} channels at {self.sample_rate:g} samples/s"
+
+    def preview(self, nominal: int) -> SourceInfo:
+        return self._info([f"ch{n + 1}" for n in range(self.channels)], 1.0)
+
+    def open(self, nominal: int) -> _Polled:
+        sounddevice = import_extra("sounddevice", "soundcard")
+        with contextlib.ExitStack() as cleanup:
+            stream = sounddevice.InputStream(
+                samplerate=self.sample_rate,
+                device=self.device,
+                channels=self.channels,
+                dtype="float32",
+                latency="high",
+            )
+            cleanup.callback(stream.close)
+            self._check_rate(stream.samplerate)
+            stream.start()
+
+            def fetch() -> Samples:
+                data, overflowed = stream.read(stream.read_available)
+                if overflowed:
+                    raise SourceError("its buffer overflowed")
+                return np.asarray(data, np.float64).T
+
+            return _Polled(self.preview(nominal), fetch, cleanup)
+
+
+class DaqhatsSettings(_DaqSettings):
+    board: Literal[118, 128, 172]
+    address: Annotated[int, Field(ge=0, le=7)] = 0
+    channels: ChannelCount = 2
+    range: Literal[1, 2, 5, 10] = 10
+
+    @model_validator(mode="after")
+    def _check_board(self) -> Self:
+        if self.channels > _HAT_INPUTS[self.board]:
+            raise ValueError(f"the MCC {self.board} has {_HAT_INPUTS[self.board]} channels")
+        return self
+
+    def describe(self, nominal: int) -> str:
+        return f"MCC {self.board} at address {self.address}, {self.sample_rate:g} samples/s"
+
+    def preview(self, nominal: int) -> SourceInfo:
+        return self._info(
+            [f"ch{n + 1}" for n in range(self.channels)], _HAT_RANGES.get(self.board, self.range)
+        )
+
+    def open(self, nominal: int) -> _Polled:
+        daqhats = import_extra("daqhats", "daqhats")
+        hat = getattr(daqhats, f"mcc{self.board}")(self.address)
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(hat.a_in_scan_cleanup)
+            self._start(daqhats, hat)
+            cleanup.callback(hat.a_in_scan_stop)
+
+            def fetch() -> Samples:
+                result = hat.a_in_scan_read_numpy(-1, 0)  # all that it has, at once
+                if result.hardware_overrun or result.buffer_overrun or not result.running:
+                    raise SourceError("its scan has overrun, or stopped")
+                data = np.empty(0) if result.data is None else np.asarray(result.data, np.float64)
+                return data.reshape(-1, self.channels).T
+
+            return _Polled(self.preview(nominal), fetch, cleanup)
+
+    def _start(self, daqhats: Any, hat: Any) -> None:
+        mask, buffer = (1 << self.channels) - 1, round(_BUFFER * self.sample_rate)
+        if self.board == 172:
+            hat.a_in_clock_config_write(daqhats.SourceType.LOCAL, self.sample_rate)
+            deadline = time.monotonic() + 2
+            while not (clock := hat.a_in_clock_config_read()).synchronized:
+                if time.monotonic() > deadline:
+                    raise SourceError("its converters do not synchronise")
+                time.sleep(0.005)
+            self._check_rate(clock.sample_rate_per_channel)
+            hat.a_in_scan_start(mask, buffer, daqhats.OptionFlags.CONTINUOUS)
+            return
+        if self.board == 128:
+            hat.a_in_mode_write(daqhats.AnalogInputMode.SE)
+            hat.a_in_range_write(daqhats.AnalogInputRange[f"BIP_{self.range}V"])
+        self._check_rate(hat.a_in_scan_actual_rate(self.channels, self.sample_rate))
+        hat.a_in_scan_start(mask, buffer, self.sample_rate, daqhats.OptionFlags.CONTINUOUS)
+
+
+class NidaqmxSettings(_DaqSettings):
+    inputs: Annotated[tuple[Text, ...], Field(min_length=1)]
+    range: Annotated[float, Field(gt=0)] = 10.0
+
+    def describe(self, nominal: int) -> str:
+        return f"NI-DAQmx inputs {', '.join(self.inputs)} at {self.sample_rate:g} samples/s"
+
+    def preview(self, nominal: int) -> SourceInfo:
+        return self._info(list(self.inputs), self.range)
+
+    def open(self, nominal: int) -> _Polled:
+        nidaqmx = import_extra("nidaqmx", "nidaqmx")
+        readers = import_extra("nidaqmx.stream_readers", "nidaqmx")
+        with contextlib.ExitStack() as cleanup:
+            task = nidaqmx.Task()
+            cleanup.callback(task.close)
+            for name in self.inputs:
+                task.ai_channels.add_ai_voltage_chan(name, min_val=-self.range, max_val=self.range)
+            if task.number_of_channels != len(self.inputs):
+                raise SourceError("list each input by itself, not as a range")
+            continuous = nidaqmx.constants.AcquisitionType.CONTINUOUS
+            task.timing.cfg_samp_clk_timing(
+                self.sample_rate, sample_mode=continuous, samps_per_chan=round(_BUFFER * self.sample_rate)
+            )
+            self._check_rate(task.timing.samp_clk_rate)
+            reader = readers.AnalogMultiChannelReader(task.in_stream)
+            task.start()
+
+            def fetch() -> Samples:
+                samples = np.empty((len(self.inputs), task.in_stream.avail_samp_per_chan))
+                if samples.size:  # an overrun raises DaqError
+                    reader.read_many_sample(samples, samples.shape[1], timeout=1.0)
+                return samples
+
+            return _Polled(self.preview(nominal), fetch, cleanup)

@@ -1,0 +1,175 @@
+"""Tables of numbers as instruments and spreadsheets save them. Raises ValueError with the cause."""
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from synchrod.text import guess_code_page, unicode_encoding
+
+_SAMPLE_LINES = 400
+_HEAD_BYTES = 1 << 18
+_LONGEST_LINE = 1 << 20
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_MOMENT = re.compile(
+    r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]+)?\d\d?:\d\d:\d\d([.,]\d+)? ?(Z|UTC|[+-]\d\d:?\d\d)?", re.I
+)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[,.' \u00a0\u202f\u2019]\d{3})+(?:[.,]\d+)?")
+_ABSENT = frozenset(
+    {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "inf", "-inf", "+inf", "∞", "-∞"}
+)
+_TRIM = " \t\u00a0\ufeff\u200b\x1a\0'"
+
+Row = tuple[int, list[str]]  # line number, and cells
+
+
+def is_moment(cell: str) -> bool:
+    """Whether it is a time of day, with or without a date."""
+    return bool(_MOMENT.fullmatch(cell))
+
+
+def _is_value(cell: str) -> bool:
+    cell = cell.replace("\u2212", "-")
+    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell)) or is_moment(cell)
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    encoding: str
+    delimiter: str
+    decimal: str
+    columns: tuple[int, ...]  # those that hold values
+    head: tuple[list[str], ...]  # the rows above the values
+    sample: tuple[Row, ...]  # the first rows of values
+
+    def batches(self, size: int) -> Iterator[list[Row]]:
+        """The rows of values. Empty rows, comments and repeats of the head are left out."""
+        width = max(self.columns) + 1
+        rows = (
+            (number, cells + [""] * (width - len(cells)))
+            for number, cells in _rows(self.path, self.encoding, self.delimiter)
+            if number >= self.sample[0][0] and not cells[0].startswith("# ") and cells not in self.head
+        )
+        while batch := list(itertools.islice(rows, size)):
+            yield batch
+
+    def numbers(self, rows: list[Row], column: int) -> NDArray[np.float64]:
+        """NaN where a cell is empty, or says that it has no value."""
+        texts = [cells[column] for _, cells in rows]
+        try:
+            if self.decimal == ".":
+                values = np.array(texts, np.float64)
+            elif "." not in (joined := "\n".join(texts)):
+                values = np.array(joined.replace(",", ".").split("\n"), np.float64)
+            else:
+                raise ValueError
+        except ValueError:
+            values = np.array([self._number(cells[column], line) for line, cells in rows])
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _number(self, cell: str, line: int) -> float:
+        text = cell.replace("\u2212", "-")
+        if text.lower() in _ABSENT:
+            return np.nan
+        whole, mark, fraction = text.partition(self.decimal)
+        if _GROUPED.fullmatch(whole):
+            whole = re.sub(r"[^\d+-]", "", whole)
+        if not _NUMBER.fullmatch(text := whole + mark + fraction) or set(text) & set(".,") - {self.decimal}:
+            raise ValueError(
+                f"line {line}: {cell[:40]!r} is not a number with the decimal mark {self.decimal!r}"
+            )
+        return float(text.replace(",", "."))
+
+
+def open_table(path: Path, encoding: str | None = None) -> Table:
+    with path.open("rb") as file:
+        start = file.read(_HEAD_BYTES)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError("it is a workbook; save the sheet as CSV")
+    encoding = unicode_encoding(start) or encoding or guess_code_page(start)
+    tries = []
+    for delimiter in _DELIMITERS:
+        rows = list(itertools.islice(_rows(path, encoding, delimiter), _SAMPLE_LINES))
+        tries.append((delimiter, rows, _value_columns(rows)))
+    # A decimal comma splits into twice the columns, so the other marks go first; and a header can veto it.
+    for delimiter, rows, columns in tries:
+        is_split = bool(rows) and len(rows[len(rows) // 2][1]) > 1
+        if columns and is_split and not (delimiter == "," and _has_decimal_commas(rows, columns)):
+            return _lay_out(path, encoding, delimiter, rows, columns)
+    if tries[0][2]:  # a single column
+        return _lay_out(path, encoding, *tries[0])
+    raise ValueError(f"there is no table of numbers in its first {_SAMPLE_LINES} lines")
+
+
+def _rows(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
+    with path.open(encoding=encoding, errors="replace") as file:
+        for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
+            if len(line) == _LONGEST_LINE:
+                raise ValueError(f"line {number} is longer than {_LONGEST_LINE} characters")
+            if '"' in line:
+                cells = next(
+                    csv.reader([line[:100_000].strip("\n")], delimiter=delimiter, skipinitialspace=True)
+                )
+            else:
+                cells = line.split() if delimiter == " " else line.rstrip("\n").split(delimiter)
+            if any(cells := [cell.strip(_TRIM) for cell in cells]):
+                yield number, cells
+
+
+def _value_columns(rows: list[Row]) -> tuple[int, ...]:
+    """Those that hold values in most of the later rows."""
+    later = rows[len(rows) // 2 :]
+    found = Counter(column for _, cells in later for column, cell in enumerate(cells) if _is_value(cell))
+    return tuple(sorted(column for column, count in found.items() if 2 * count > len(later)))
+
+
+def _has_decimal_commas(rows: list[Row], columns: tuple[int, ...]) -> bool:
+    """Whether what looks like two columns is one, under a header of one name."""
+    values = [cells for _, cells in rows if _is_value(cells[0])]
+    is_pairs = columns == (0, 1) and all(
+        re.fullmatch(r"-?\d+(,\d+([eE][+-]?\d+)?)?", ",".join(v)) for v in values
+    )
+    head = [cells for _, cells in rows if not _is_value(cells[0])]
+    if is_pairs and not head and any(re.match(r"-0,|-?\d+,0\d", ",".join(cells)) for cells in values):
+        return True
+    return is_pairs and bool(head) and len(head[-1]) == 1
+
+
+def _lay_out(path: Path, encoding: str, delimiter: str, rows: list[Row], columns: tuple[int, ...]) -> Table:
+    def holds_values(cells: list[str]) -> bool:
+        own = [cells[column] if column < len(cells) else "" for column in columns]
+        return _is_value(own[0]) and all(_is_value(cell) or cell.lower() in _ABSENT for cell in own)
+
+    # Instruments put settings with numbers in them above the table, so the table is the first long run.
+    marks = [holds_values(cells) for _, cells in rows]
+    first = next((at for at in range(len(rows)) if all(marks[at : at + 4])), None)
+    if first is None:
+        raise ValueError("its rows of numbers are mixed with text")
+    cells = [cells[column] for _, cells in rows[first:] for column in columns if column < len(cells)]
+    head = tuple(cells for _, cells in rows[:first])
+    return Table(path, encoding, delimiter, _decimal_mark(cells), columns, head, tuple(rows[first:]))
+
+
+def _decimal_mark(cells: list[str]) -> str:
+    """A mark before exactly three digits may group thousands, so other cells must decide."""
+    numbers = [cell for cell in cells if _is_value(cell) and not is_moment(cell)]
+    votes = Counter(
+        marks[-1]
+        for cell in numbers
+        if (marks := re.findall(r"[.,]", cell)) and (len(set(marks)) == 2 or not _GROUPED.fullmatch(cell))
+    )
+    if votes:
+        return str(votes.most_common(1)[0][0])
+    if doubtful := next((cell for cell in numbers if "," in cell), None):
+        raise ValueError(
+            f"the comma in {doubtful!r} may be a decimal mark or group thousands; save it without grouping"
+        )
+    return "."

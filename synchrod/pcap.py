@@ -1,0 +1,100 @@
+"""The pcap and pcapng containers. dpkt's reader takes every pcapng interface to be like the first."""
+
+import gzip
+import io
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
+
+ETHERNET = 1
+
+# Byte order, and nanoseconds in a unit of the time stamps.
+_PCAP_KINDS = {
+    b"\xa1\xb2\xc3\xd4": (">", 1000),
+    b"\xd4\xc3\xb2\xa1": ("<", 1000),
+    b"\xa1\xb2\x3c\x4d": (">", 1),
+    b"\x4d\x3c\xb2\xa1": ("<", 1),
+}
+_PCAPNG = b"\x0a\x0d\x0d\x0a"
+_INTERFACE_BLOCK, _OLD_PACKET_BLOCK, _SIMPLE_PACKET_BLOCK, _PACKET_BLOCK = 1, 2, 3, 6
+_RESOLUTION_OPTION = 9
+_LARGEST_RECORD = 16 << 20
+
+
+class DamagedCapture(ValueError):
+    """The file cannot be read beyond this point."""
+
+
+DAMAGE = (DamagedCapture, EOFError, zlib.error, gzip.BadGzipFile)
+
+
+class Packet(NamedTuple):
+    link_type: int
+    time_ns: int  # 0 when the file gives none
+    data: bytes
+
+
+def unzipped(stored: io.BufferedReader) -> io.BufferedReader | gzip.GzipFile:
+    return gzip.GzipFile(fileobj=stored) if stored.peek(3)[:3] == b"\x1f\x8b\x08" else stored
+
+
+def is_capture(head: bytes) -> bool:
+    return head[:4] in _PCAP_KINDS or head[:4] == _PCAPNG
+
+
+def read_packets(file: BinaryIO) -> Iterator[Packet]:
+    magic = file.read(4)
+    if not is_capture(magic):
+        raise DamagedCapture("it is not a pcap or pcapng file")
+    return _pcapng(file) if magic == _PCAPNG else _pcap(file, *_PCAP_KINDS[magic])
+
+
+def _read(file: BinaryIO, size: int) -> bytes:
+    if not 0 <= size <= _LARGEST_RECORD:
+        raise DamagedCapture("it is damaged: a packet has an impossible length")
+    data = file.read(size)
+    if len(data) < size:
+        raise DamagedCapture("it is cut short in the middle of a packet")
+    return data
+
+
+def _pcap(file: BinaryIO, order: str, unit_ns: int) -> Iterator[Packet]:
+    link_type = struct.unpack(order + "16xI", _read(file, 20))[0] & 0xFFFF
+    while first := file.read(1):
+        seconds, fraction, size = struct.unpack(order + "III4x", first + _read(file, 15))
+        yield Packet(link_type, seconds * 10**9 + fraction * unit_ns, _read(file, size))
+
+
+def _pcapng(file: BinaryIO) -> Iterator[Packet]:
+    order, raw_type = "<", _PCAPNG
+    interfaces: list[tuple[int, int]] = []  # link type, and ticks in a second
+    while raw_type:
+        head = _read(file, 8)
+        if raw_type == _PCAPNG:
+            order, interfaces = ">" if head[4] == 0x1A else "<", []
+        block_type, size = struct.unpack(order + "II", raw_type + head[:4])
+        body = head[4:] + _read(file, size - 12)
+        try:
+            if block_type == _INTERFACE_BLOCK:
+                interfaces.append((struct.unpack_from(order + "H", body)[0], _ticks_per_second(body, order)))
+            elif block_type == _SIMPLE_PACKET_BLOCK:
+                yield Packet(interfaces[0][0], 0, body[4:-4])
+            elif block_type in (_PACKET_BLOCK, _OLD_PACKET_BLOCK):
+                layout = "4I" if block_type == _PACKET_BLOCK else "H2x3I"
+                interface, high, low, length = struct.unpack_from(order + layout, body)
+                link_type, ticks = interfaces[interface]
+                yield Packet(link_type, (high << 32 | low) * 10**9 // ticks, body[20 : 20 + length])
+        except (IndexError, struct.error):
+            raise DamagedCapture("it is damaged: a block is incomplete") from None
+        raw_type = file.read(4)
+
+
+def _ticks_per_second(interface: bytes, order: str) -> int:
+    at = 8
+    while at + 8 < len(interface):
+        code, length = struct.unpack_from(order + "HH", interface, at)
+        if code == _RESOLUTION_OPTION:
+            return int((2 if interface[at + 4] & 0x80 else 10) ** (interface[at + 4] & 0x7F))
+        at += 4 + length + -length % 4
+    return 10**6
