@@ -17,7 +17,8 @@ from c37118 import Client, Stat
 SECONDS, RATE, CHANNELS = 20, 12_800, 6
 MOST_CPU, MOST_MEGABYTES, LONGEST_START = 0.05, 250, 3.0
 OUTPUT = '[[output]]\nurl = "tcp://127.0.0.1:0"\n'
-SIMULATOR = f'[source]\nsample_rate = {RATE}\nfrequency = 50.25\npps = true\n[clock]\nkind = "simulated"\npps_channel = "PPS"\n'
+SIMULATOR = f"[source]\nsample_rate = {RATE}\nfrequency = 50.25\npps = true\n"
+SIMULATOR += '[clock]\nkind = "simulated"\npps_channel = "PPS"\n'
 OPENPMU = (
     f'[source]\nkind = "openpmu"\nurl = "udp://127.0.0.1:{{}}"\nchannels = {CHANNELS}\ntime_error_us = 1\n'
 )

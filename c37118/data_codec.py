@@ -1,11 +1,12 @@
 """Data frames of one configuration, to and from values."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from c37118.config import Config
-from c37118.envelope import MAX_FRAME, Envelope, wrap
+from c37118.envelope import MAX_FRAME, Envelope, Wrapper, wrapper
 from c37118.errors import EncodeError, FrameError
 from c37118.frames import DataFrame, FrameType, Phasor, PmuData
 from c37118.layout import Layout, Values
@@ -61,11 +62,12 @@ class DataCodec:
 
     def encode_rows(self, times_ns: Sequence[int], qualities: Sequence[int], values: Values) -> list[bytes]:
         """One frame for each row of values, which are in the order of `layout`."""
-        id, time_base = self.config.id, self.config.time_base
-        return [
-            wrap(FrameType.DATA, id, time_ns, time_base, quality, payload.tobytes(), self._version)
-            for time_ns, quality, payload in zip(times_ns, qualities, self.layout.encode(values), strict=True)
-        ]
+        payloads = [payload.tobytes() for payload in self.layout.encode(values)]
+        return list(map(self._wrap, times_ns, qualities, payloads))
+
+    @cached_property
+    def _wrap(self) -> Wrapper:
+        return wrapper(FrameType.DATA, self.config.id, self.config.time_base, self.layout.size, self._version)
 
 
 def check_data_size(config: Config) -> None:

@@ -2,6 +2,7 @@
 
 import struct
 from binascii import crc_hqx
+from collections.abc import Callable
 from typing import NamedTuple
 
 from c37118.errors import EncodeError, FrameError
@@ -13,6 +14,8 @@ QUALITY_OFFSET = 10
 MIN_FRAME = 16
 MAX_FRAME = 65535
 CRC_START = 0xFFFF
+
+Wrapper = Callable[[int, int, bytes], bytes]
 
 _HEAD = struct.Struct(">BBHHII")
 
@@ -26,24 +29,32 @@ class Envelope(NamedTuple):
     body: bytes
 
 
-def wrap(
-    type: FrameType, id: int, time_ns: int, time_base: int, quality: int, body: bytes, version: int = 1
-) -> bytes:
-    """A whole frame around a body. CFG-3 is always version 2."""
-    size = len(body) + MIN_FRAME
+def wrapper(type: FrameType, id: int, time_base: int, body_size: int, version: int = 1) -> Wrapper:
+    """A function of time, time quality and body that makes whole frames. CFG-3 is always version 2."""
+    size = body_size + MIN_FRAME
     if size > MAX_FRAME:
         raise EncodeError(f"the {type.name} frame would take {size} bytes; the limit is {MAX_FRAME}")
     if not 0 < time_base < 1 << 24:
         raise EncodeError(f"time base {time_base} is outside 1 to 16777215")
-    soc, fracsec = split_time(time_ns, time_base)
-    sync = type << 4 | (2 if type == FrameType.CFG3 else version)
-    try:
-        frame = _HEAD.pack(0xAA, sync, size, id, soc, quality << 24 | fracsec) + body
-    except struct.error:
-        raise EncodeError(
-            f"ID {id}, second {soc} or time quality {quality} does not fit its field (16, 32 and 8 bits)"
-        ) from None
-    return frame + crc_hqx(frame, CRC_START).to_bytes(2)
+    sync, pack = type << 4 | (2 if type == FrameType.CFG3 else version), _HEAD.pack
+
+    def wrap_body(time_ns: int, quality: int, body: bytes) -> bytes:
+        soc, fracsec = split_time(time_ns, time_base)
+        try:
+            frame = pack(0xAA, sync, size, id, soc, quality << 24 | fracsec) + body
+        except struct.error:
+            raise EncodeError(
+                f"ID {id}, second {soc} or time quality {quality} does not fit its field (16, 32 and 8 bits)"
+            ) from None
+        return frame + crc_hqx(frame, CRC_START).to_bytes(2)
+
+    return wrap_body
+
+
+def wrap(
+    type: FrameType, id: int, time_ns: int, time_base: int, quality: int, body: bytes, version: int = 1
+) -> bytes:
+    return wrapper(type, id, time_base, len(body), version)(time_ns, quality, body)
 
 
 def unwrap(frame: bytes) -> Envelope:

@@ -19,7 +19,7 @@ def join_time(soc: int, fracsec: int, time_base: int) -> int:
 
 def split_time(time_ns: int, time_base: int) -> tuple[int, int]:
     """SOC and FRACSEC nearest to a time. FRACSEC is always below the time base."""
-    return divmod(_divide_rounding(time_ns * time_base, SECOND), time_base)
+    return divmod((time_ns * time_base + SECOND // 2) // SECOND, time_base)
 
 
 def nearest_slot(time_ns: int, rate: int) -> int:

@@ -1,6 +1,7 @@
 """What a PMU's stream carries, and its reports as data frames."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,15 +21,22 @@ SEQUENCE_NAMES = {Component.POSITIVE: "pos", Component.NEGATIVE: "neg", Componen
 _THIRD_TURN = np.exp(2j * np.pi / 3)
 
 
+@cache
+def _sequence_tables(
+    groups: tuple[Group, ...], components: tuple[Component, ...]
+) -> tuple[NDArray[np.intp], NDArray[np.complex128]]:
+    turns = _THIRD_TURN ** np.outer(range(3), components) / 3  # a component's number is its order
+    return np.array([group.phases for group in groups]), turns
+
+
 def with_sequences(
     phasors: NDArray[np.complex128], groups: Sequence[Group], components: Sequence[Component]
 ) -> NDArray[np.complex128]:
     """The phasors, followed by each group's symmetrical components."""
     if not groups or not components:
         return phasors
-    turns = _THIRD_TURN ** np.outer(components, range(3)) / 3  # a component's number is its order
-    phases = phasors[:, [group.phases for group in groups]]
-    sequences = (phases[:, :, np.newaxis, :] * turns).sum(axis=3)
+    columns, turns = _sequence_tables(tuple(groups), tuple(components))
+    sequences = phasors.take(columns, axis=1) @ turns
     return np.concatenate([phasors, sequences.reshape(len(phasors), -1)], axis=1)
 
 

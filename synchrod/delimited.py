@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -35,8 +36,14 @@ def is_moment(cell: str) -> bool:
     return bool(_MOMENT.fullmatch(cell))
 
 
+def _plain(cell: str) -> str:
+    """A number's other spellings: wide digits, a typographic minus, and the accountants' negatives."""
+    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+    return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", text)
+
+
 def _is_value(cell: str) -> bool:
-    cell = cell.replace("\u2212", "-")
+    cell = _plain(cell)
     return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell)) or is_moment(cell)
 
 
@@ -76,7 +83,7 @@ class Table:
         return np.where(np.isfinite(values), values, np.nan)
 
     def _number(self, cell: str, line: int) -> float:
-        text = cell.replace("\u2212", "-")
+        text = _plain(cell)
         if text.lower() in _ABSENT:
             return np.nan
         whole, mark, fraction = text.partition(self.decimal)
@@ -153,14 +160,23 @@ def _lay_out(path: Path, encoding: str, delimiter: str, rows: list[Row], columns
     first = next((at for at in range(len(rows)) if all(marks[at : at + 4])), None)
     if first is None:
         raise ValueError("its rows of numbers are mixed with text")
+    while first and _is_damaged_values(rows[first - 1][1], columns):  # never take such a row for the names
+        first -= 1
     cells = [cells[column] for _, cells in rows[first:] for column in columns if column < len(cells)]
     head = tuple(cells for _, cells in rows[:first])
     return Table(path, encoding, delimiter, _decimal_mark(cells), columns, head, tuple(rows[first:]))
 
 
+def _is_damaged_values(cells: list[str], columns: tuple[int, ...]) -> bool:
+    lead, *rest = (cells[column] if column < len(cells) else "" for column in columns)
+    is_spoilt = lead.lower() in _ABSENT or re.search(r"^#\w+[!?/]|\d[.,]\d", lead)
+    are_numbered = rest in ([str(start + n) for n in range(len(rest))] for start in (0, 1))
+    return _is_value(lead) or (bool(is_spoilt) and not are_numbered and all(map(_is_value, rest)))
+
+
 def _decimal_mark(cells: list[str]) -> str:
     """A mark before exactly three digits may group thousands, so other cells must decide."""
-    numbers = [cell for cell in cells if _is_value(cell) and not is_moment(cell)]
+    numbers = [_plain(cell) for cell in cells if _is_value(cell) and not is_moment(cell)]
     votes = Counter(
         marks[-1]
         for cell in numbers

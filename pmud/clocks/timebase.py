@@ -81,29 +81,28 @@ class TimeBase:
         if not self._tolerance:
             self._bound = (newest.error_ns / 1e9, 0.0, 0.0)
             return
-        rows = [(0.0, 3 / self._tolerance, 0.0, 0.0), (0.0, 0.0, 1 / _LIKELY_DRIFT, 0.0)]
+        points = []
         for mark in self._marks:
-            age, weight = (mark.time_ns - newest.time_ns) / 1e9, 1e9 / max(mark.error_ns / 6, 1.0)
+            age = (mark.time_ns - newest.time_ns) / 1e9
             ahead = (mark.sample - newest.sample) / self._claimed_rate - age
-            rows.append((weight, weight * age, weight * age * age / 2, weight * ahead))
-        triangle = np.asarray(np.linalg.qr(np.array([*rows, (0.0,) * 4]), mode="r"))
-        inverse = np.linalg.inv(triangle[:3, :3])
-        self._offset, self._speed, self._drift = (inverse @ triangle[:3, 3]).tolist()
-        scatter = max(1.0, abs(float(triangle[3, 3])) / max(1, len(self._marks) - 3) ** 0.5)
-        offset, speed, drift = (3 * scatter * np.sqrt((inverse**2).sum(axis=1))).tolist()
+            points.append((age, ahead, max(mark.error_ns / 6, 1.0) / 1e9))
+        terms, deviations = _fit_parabola(points, self._tolerance / 3, _LIKELY_DRIFT)
+        self._offset, self._speed, self._drift = terms
+        offset, speed, drift = (3 * deviation for deviation in deviations)
         drift += 2 * abs(self._drift) + _WANDER * self._holdover
         self._bound = (newest.error_ns / 1e9 + offset, speed, drift / 2)
 
     def _position(self, age: _T) -> _T:
-        drifted = (age + _DRIFT_LASTS - abs(age - _DRIFT_LASTS)) / 2  # the smaller of the two
-        ahead = self._offset + self._speed * age + self._drift * drifted * (age - drifted / 2)
-        return self._marks[-1].sample + (age + ahead) * self._claimed_rate
+        drifted = np.minimum(age, _DRIFT_LASTS) if isinstance(age, np.ndarray) else min(age, _DRIFT_LASTS)
+        start = self._marks[-1].sample + self._offset * self._claimed_rate
+        return start + (self.rate * age + self._drift * self._claimed_rate * drifted * (age - drifted / 2))
 
     def _error_ns(self, age: _T) -> _T:
         age = abs(age)
-        held = (age - _HOLDOVER_STARTS + abs(age - _HOLDOVER_STARTS)) / 2
+        over = age - _HOLDOVER_STARTS
+        held = np.maximum(over, 0.0) if isinstance(over, np.ndarray) else max(over, 0.0)
         constant, linear, square = self._bound
-        return 1e9 * (constant + age * (linear + square * age) + self._holdover * held)
+        return 1e9 * constant + age * (1e9 * linear + 1e9 * square * age) + 1e9 * self._holdover * held
 
     def time_of(self, sample: float) -> int:
         age = (sample - self._marks[-1].sample) / self.rate
@@ -122,3 +121,32 @@ class TimeBase:
         age = (times_ns - self.newest_ns) / 1e9
         speed = 1 + self._speed + self._drift * np.minimum(age, _DRIFT_LASTS)
         return self._position(age), self._error_ns(age), speed
+
+
+def _fit_parabola(
+    points: list[tuple[float, float, float]], likely_slope: float, likely_curve: float
+) -> tuple[list[float], list[float]]:
+    """Value, slope and curvature at 0 of (x, y, deviation) points, and their deviations.
+
+    Least squares with priors, written out: at this size NumPy's overhead is ten times the work.
+    """
+    s0 = s1 = s2 = s3 = s4 = y0 = y1 = y2 = 0.0
+    for x, y, deviation in points:
+        w0 = deviation**-2
+        w1, w2 = w0 * x, w0 * x * x / 2
+        s0, s1, s2, s3, s4 = s0 + w0, s1 + w1, s2 + w2, s3 + w2 * x, s4 + w2 * x * x / 2
+        y0, y1, y2 = y0 + w0 * y, y1 + w1 * y, y2 + w2 * y
+    # The value is eliminated first, which leaves two equations.
+    bb, bc, cc = (
+        2 * s2 - s1 * s1 / s0 + likely_slope**-2,
+        s3 - s1 * s2 / s0,
+        s4 - s2 * s2 / s0 + likely_curve**-2,
+    )
+    by, cy, determinant = y1 - s1 * y0 / s0, y2 - s2 * y0 / s0, bb * cc - bc * bc
+    slope, curve = (cc * by - bc * cy) / determinant, (bb * cy - bc * by) / determinant
+    value = (y0 - s1 * slope - s2 * curve) / s0
+    misfit = sum(((y - value - x * (slope + curve * x / 2)) / deviation) ** 2 for x, y, deviation in points)
+    scatter = max(1.0, misfit / max(1, len(points) - 3))
+    value_variance = 1 / s0 + (cc * s1 * s1 - 2 * bc * s1 * s2 + bb * s2 * s2) / determinant / s0**2
+    variances = (value_variance, cc / determinant, bb / determinant)
+    return [value, slope, curve], [abs(scatter * variance) ** 0.5 for variance in variances]

@@ -1,5 +1,6 @@
 """Waveforms in CSV and other text tables, as oscilloscopes and spreadsheets save them."""
 
+import logging
 import math
 import re
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ from synchrod.delimited import Row, Table, is_moment, open_table
 from synchrod.errors import blame
 from synchrod.text import unique_names
 from synchrod.times import parse_time
+
+log = logging.getLogger("pmud")
 
 _CELLS_PER_BATCH = 1 << 16
 _TIME_NAMES = re.compile(
@@ -51,6 +54,7 @@ def open_waveform_table(path: Path, encoding: str | None, sample_rate: float | N
             for c in columns
             if c is not clock and not _is_counter(table, c) and not _holds_moments(table, c)
         ]
+        _warn_of_text_columns(table)
         if not data:
             raise ValueError("it has no column of samples")
         units = [read_unit(column.unit) for column in data]
@@ -91,7 +95,7 @@ def _batches(table: Table) -> Iterator[list[Row]]:
         else:
             yield batch
             batch = following
-    while batch and not re.match(r"[-+.,\d\u2212]", batch[-1][1][table.columns[0]]):
+    while batch and not re.match(r"[-+.,(\d\u2212]", batch[-1][1][table.columns[0]]):
         batch.pop()
     if batch:
         yield batch
@@ -115,7 +119,7 @@ def _columns(table: Table) -> list[_Column]:
     ]
     rows = [cells for cells in rows if any(cells)]
     units = [""] * len(table.columns)
-    if len(rows) > 1 and all(_is_unit(cell) or not cell for cell in rows[-1]):
+    if len(rows) > 1 and all(_is_unit(cell) or re.fullmatch(r"-*|[(\[].*[)\]]", cell) for cell in rows[-1]):
         units = [cell.strip("()[] ") for cell in rows.pop()]
     columns = []
     for index, name, unit in zip(table.columns, rows[-1] if rows else [""] * len(units), units, strict=True):
@@ -127,6 +131,14 @@ def _columns(table: Table) -> list[_Column]:
             name, unit = parts[1], parts[2]
         columns.append(_Column(index, f"ch{name}" if name.isdecimal() else name, unit))
     return columns
+
+
+def _warn_of_text_columns(table: Table) -> None:
+    """Only for a table with one row of names: instruments put settings beside their values."""
+    if len(table.head) == 1:
+        for index, name in enumerate(table.head[0]):
+            if name and index not in table.columns:
+                log.warning('%s: column "%s" starts with no numbers, and is left out', table.path, name)
 
 
 def _holds_moments(table: Table, column: _Column) -> bool:
@@ -191,6 +203,8 @@ class _Times:
             self.resolution = 10.0**-digits
             return
         self._first = float(table.numbers([table.sample[0]], column.index)[0])
+        if math.isnan(self._first):
+            raise ValueError(f"line {table.sample[0][0]} has no time")
         if _SINCE_1970 < self._first * self._unit < 2**32:
             self.start_ns = round(Decimal(repr(self._first)) * Decimal(repr(self._unit)) * 10**9)
         last = max(abs(float(table.numbers(batch[-1:], column.index)[0])) for batch in _batches(table))

@@ -1,6 +1,6 @@
 """OpenPMU V2 sampled-value datagrams: XML over UDP."""
 
-import base64
+import binascii
 import ipaddress
 import math
 import select
@@ -83,15 +83,14 @@ def parse_datagram(data: bytes, settings: OpenPmuSettings) -> Datagram | None:
         raise SourceError(
             f"it sends {channels} channels of {field('bits')} bits at {rate:g} samples/s; set those"
         )
-    rows = []
+    payloads, scales = [], []
     for number in range(settings.channels):
         if (channel := root.find(f"Channel_{number}")) is None:
             raise ValueError(f"it has no Channel_{number}")
-        counts = np.frombuffer(base64.b64decode(field("Payload", channel)), ">i2")
-        scale = (settings.range or float(field("Range", channel))) / _FULL_SCALE
-        if not 0 < len(counts) == count or not math.isfinite(scale):
-            raise ValueError(f"Channel_{number} has {len(counts)} samples of {count}, or no range")
-        rows.append(counts * scale)
+        payloads.append(binascii.a2b_base64(field("Payload", channel)))
+        scales.append([(settings.range or float(field("Range", channel))) / _FULL_SCALE])
+        if not 0 < len(payloads[-1]) == 2 * count or not math.isfinite(scales[-1][0]):
+            raise ValueError(f"Channel_{number} does not have {count} samples, or has no range")
     # The time has only milliseconds, which 1/120 s is not. So the frame number gives the fraction.
     within = int(field("Frame")) * count
     if not 0 <= within < settings.sample_rate:
@@ -101,7 +100,10 @@ def parse_datagram(data: bytes, settings: OpenPmuSettings) -> Datagram | None:
         round((stamp_ns - within * SECOND // settings.sample_rate) / SECOND)
         - 60 * settings.utc_offset_minutes
     )
-    return Datagram(second * settings.sample_rate + within, np.array(rows))
+    return Datagram(
+        second * settings.sample_rate + within,
+        np.frombuffer(b"".join(payloads), ">i2").reshape(-1, count) * scales,
+    )
 
 
 class OpenPmuSocket:
@@ -123,17 +125,21 @@ class OpenPmuSocket:
         return counts
 
     def read(self, wanted: int) -> Block:
-        first, run = self._reorder.take() if self._reorder else (0, [])
-        if not run:
+        deadline = time.monotonic() + READ_TIMEOUT
+        first, run = self._take(least=wanted)
+        while not run and time.monotonic() < deadline:
             is_silent = not select.select([self._socket], [], [], READ_TIMEOUT)[0]
             self._receive()
-            first, run = self._reorder.take(flush=is_silent) if self._reorder else (0, [])
+            first, run = self._take(least=wanted * (time.monotonic() < deadline), flush=is_silent)
         if not run:
             return Block.nothing(len(self.info.channels))
         rate = self._settings.sample_rate
         time_ns = ((self._origin + first) * SECOND + rate // 2) // rate
         afresh, self._afresh = self._afresh, False
         return Block(first, np.hstack(run), [Mark(first, time_ns)], state=self._state(time_ns), afresh=afresh)
+
+    def _take(self, least: int, flush: bool = False) -> tuple[int, list[NDArray[np.float64]]]:
+        return self._reorder.take(flush) if self._reorder and len(self._reorder) >= least else (0, [])
 
     def _receive(self) -> None:
         for _ in range(_MOST_DATAGRAMS):
@@ -168,7 +174,7 @@ class OpenPmuSocket:
         apart_ns = abs(time.time_ns() - time_ns)
         if self._settings.time_error_us is None:
             return ClockState(reason="OpenPMU does not say how good its time is; set time_error_us")
-        if apart_ns > read_host_clock().error_ns + 0.9 * SECOND:
+        if apart_ns > 0.9 * SECOND and apart_ns > read_host_clock().error_ns + 0.9 * SECOND:
             return ClockState(
                 reason=f"its time is {describe_duration(apart_ns / 1e9)} from the synchronised host's"
             )

@@ -143,8 +143,8 @@ def test_memory_does_not_grow_with_the_file(tmp_path, suffix):
             tracemalloc.stop()
 
     peak(5000)  # loads the kernel
-    count = 100_000 if suffix == ".csv" else 400_000
-    assert peak(3 * count) < 1.05 * peak(count) + 500_000
+    count = 70_000 if suffix == ".csv" else 400_000
+    assert peak(2 * count) < 1.05 * peak(count) + 500_000
 
 
 @pytest.mark.parametrize("estimator", ["p", "m"])

@@ -103,12 +103,13 @@ def test_blank_cells_and_holes_are_missing(tmp_path):
     ("text", "message"),
     [
         ("just words\nand more", "no table of numbers"),
+        ("time,U\n#REF!,1.5\n" + rows("{t},{v}"), "line 2: '#REF!'"),
         ("PK\x03\x04", "save the sheet as CSV"),
         ("time;U\n" + "".join(f"{n};1,{n + 100}\n" for n in range(50)), "decimal mark or group thousands"),
         ("time,U\n" + rows("{t:.3f},{v}"), "does not rise at sample 2"),
         ("time,U\n" + rows("{t},{v}") + "0.2,oops\n0.3,1\n", "line 1202: 'oops'"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_what_cannot_be_read_says_why(tmp_path, text, message):
     with pytest.raises(Failure, match=message):
