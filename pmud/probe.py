@@ -23,15 +23,20 @@ class _Levels:
     """Of each channel's samples."""
 
     def __init__(self, channels: int) -> None:
-        self.count, self.total, self.squares, self.at_extreme = np.zeros((4, channels))
+        self.count, self.weight, self.total, self.squares, self.at_extreme = np.zeros((5, channels))
         self.low, self.high = np.full(channels, np.inf), np.full(channels, -np.inf)
         self.seen = 0
 
-    def add(self, samples: Floats) -> None:
+    def add(self, samples: Floats, expected: float) -> None:
+        """The sums are tapered over the `expected` number of samples, so that part of a cycle does no harm."""
+        taper = (
+            1e-9 + np.sin(np.pi * np.minimum((self.seen + np.arange(samples.shape[1])) / expected, 1)) ** 2
+        )
         self.seen += samples.shape[1]
         self.count += np.isfinite(samples).sum(axis=1)
-        self.total += np.nansum(samples, axis=1)
-        self.squares += np.nansum(samples**2, axis=1)
+        self.weight += np.isfinite(samples) @ taper
+        self.total += np.nan_to_num(samples) @ taper
+        self.squares += np.nan_to_num(samples) ** 2 @ taper
         low, high = (
             np.fmin(self.low, np.fmin.reduce(samples, axis=1)),
             np.fmax(self.high, np.fmax.reduce(samples, axis=1)),
@@ -65,13 +70,13 @@ class Probe:
     def _collect(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline and (block := self._instrument.read()) is not None:
-            self._note(block)
+            self._note(block, seconds)
             if reports := self._instrument.process(block):
                 self._reports.append(reports)
 
-    def _note(self, block: Block) -> None:
+    def _note(self, block: Block, seconds: float) -> None:
         if block.samples.shape[1]:
-            self._levels.add(block.samples)
+            self._levels.add(block.samples, seconds * self._info.sample_rate)
             self._ends = [] if block.afresh else self._ends
             self._ends.append((block.first + block.samples.shape[1], time.monotonic()))
 
@@ -150,7 +155,7 @@ class Probe:
                 )
             if not levels.count[row]:
                 continue
-            mean, peak = levels.total[row] / levels.count[row], max(-levels.low[row], levels.high[row])
+            mean, peak = levels.total[row] / levels.weight[row], max(-levels.low[row], levels.high[row])
             if channel.role != "phasor":
                 self.lines.append(f"{channel.name:16} {channel.role:>11} {'':8} {mean:10.4g} {peak:11.5g}")
                 continue
@@ -158,7 +163,7 @@ class Probe:
             rms = float(np.median(np.abs(own)))
             angle = np.angle(np.nansum(own * np.conj(phasors[:, reference])), deg=True)
             rest = math.sqrt(
-                max(0.0, levels.squares[row] / levels.count[row] - mean**2 - np.mean(np.abs(own) ** 2))
+                max(0.0, levels.squares[row] / levels.weight[row] - mean**2 - np.mean(np.abs(own) ** 2))
             )
             used = (
                 f"{(levels.high[row] - levels.low[row]) / np.ptp(channel.span):.0%}" if channel.span else "-"
