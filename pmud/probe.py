@@ -13,6 +13,7 @@ from pmud.instrument import Instrument
 from pmud.pipeline import Reports, join_reports
 from pmud.settings import Settings
 from pmud.sources.base import Block, Channel, Group
+from pmud.wiring import INVERTED_PULSE
 from synchrod.text import describe_duration, printable
 
 _SILENT_SHARE = 0.002  # RMS as a share of the span
@@ -28,7 +29,7 @@ class _Levels:
         self.seen = 0
 
     def add(self, samples: Floats, expected: float) -> None:
-        """The sums are tapered over the `expected` number of samples, so that part of a cycle does no harm."""
+        """Sums are tapered over the `expected` samples, so that part of a cycle does no harm."""
         taper = (
             1e-9 + np.sin(np.pi * np.minimum((self.seen + np.arange(samples.shape[1])) / expected, 1)) ** 2
         )
@@ -122,6 +123,11 @@ class Probe:
         self.lines.append(f"clock: {'locked' if is_locked else 'not locked'}, {bound}{seen}")
         if not is_locked:
             self.findings.append(f"the clock is not locked: {instrument.why_unlocked()}")
+        low, high, duty = instrument.source.edges.levels()
+        if math.isfinite(duty):
+            self.lines.append(f"PPS: {high - low:.4g} high, active for {duty:.0%} of the time")
+        if instrument.source.pulse_looks_inverted:
+            self.findings.append(f"{INVERTED_PULSE} (see pps_edge)")
         if pulses["pulses_rejected"]:
             self.findings.append("some PPS pulses were rejected; look for noise on that line")
         if lost := instrument.pipeline.samples_lost:

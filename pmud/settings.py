@@ -69,10 +69,8 @@ class Settings(Section):
     http: HttpSettings | None = None
 
     @property
-    def pulse_input(self) -> PulseInput | None:
+    def pulse_input(self) -> PulseInput:
         clock = self.clock
-        if clock.pps_channel is None:
-            return None
         return PulseInput(clock.pps_channel, clock.pps_edge == "falling", clock.pps_delay_us / 1e6)
 
     def phasor_names(self) -> list[str] | None:

@@ -1,5 +1,6 @@
 """Which of a source's channels are measured, under what names and with what corrections."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,9 @@ from pmud.sources.base import MAX_CHANNELS, Block, Channel, Group, Source, Sourc
 from synchrod.settings import AnyCase, Section, Text
 from synchrod.text import nearest
 
+log = logging.getLogger("pmud")
+
+INVERTED_PULSE = "the PPS line is active for most of the second; if it is inverted, the wrong edge is timed"
 _LARGEST_SKEW = 0.002  # s; the estimators correct it by a short extrapolation
 _ROLES = ("phasor", "analog", "digital")
 Name = Annotated[Text, Field(min_length=1, max_length=60)]
@@ -47,7 +51,7 @@ class ChannelSettings(Section):
 
 @dataclass(frozen=True)
 class PulseInput:
-    channel: str
+    channel: str | None  # None: the source marks the pulses itself, if at all
     falling: bool = False
     delay: float = 0.0  # s by which the edge reaches the converter after the second
 
@@ -74,7 +78,7 @@ class Wiring:
     def __init__(
         self, given: SourceInfo, entries: Sequence[ChannelSettings], pulses: PulseInput | None = None
     ) -> None:
-        self.pulse_row = find_channel(given.channels, pulses.channel) if pulses else None
+        self.pulse_row = find_channel(given.channels, pulses.channel) if pulses and pulses.channel else None
         entries = sorted(entries or self._everything(given), key=lambda entry: _ROLES.index(_role(entry)))
         if len(entries) > MAX_CHANNELS:
             raise ValueError(f"at most {MAX_CHANNELS} channels can be measured at once; select some")
@@ -89,7 +93,7 @@ class Wiring:
             raise ValueError("there is no voltage or current channel to measure")
         self.scales = np.array([[entry.ratio * entry.gain] for entry in entries])
         self.offsets = np.array([[entry.offset] for entry in entries])
-        has_pulses = given.has_pulses or pulses is not None
+        has_pulses = given.has_pulses or self.pulse_row is not None
         self.info = replace(
             given, channels=tuple(channels), groups=_groups(entries, channels), has_pulses=has_pulses
         )
@@ -152,22 +156,35 @@ class Wired:
         self._wiring = Wiring(source.info, entries, pulses)
         self.info = self._wiring.info
         self._source = source
-        self._edges = EdgeFinder(source.info.sample_rate)
         self._polarity = -1 if pulses and pulses.falling else 1
-        row = self._wiring.pulse_row
-        skew = 0.0 if row is None else source.info.channels[row].skew
-        self._pulse_shift = (skew - (pulses.delay if pulses else 0.0)) * source.info.sample_rate
+        line = Channel("") if self._wiring.pulse_row is None else source.info.channels[self._wiring.pulse_row]
+        ends = (
+            [self._polarity * end for end in line.span] if line.span and line.clips else [-math.inf, math.inf]
+        )
+        self.edges = EdgeFinder(source.info.sample_rate, max(ends) * (1 - 1e-4))
+        self._pulse_shift = (line.skew - (pulses.delay if pulses else 0.0)) * source.info.sample_rate
+        self._has_warned = False
+
+    @property
+    def pulse_looks_inverted(self) -> bool:
+        return self.edges.levels()[2] > 0.6
 
     def read(self, wanted: int) -> Block | None:
         block, wiring = self._source.read(wanted), self._wiring
         if block is None or block.samples.shape[1] == 0:
             return block
+        pulses = block.pulses
         if wiring.pulse_row is not None:
-            found = self._edges.feed(
+            pulses = self.edges.feed(
                 block.first, self._polarity * block.samples[wiring.pulse_row], block.afresh
             )
-            block = block._replace(pulses=[p._replace(sample=p.sample + self._pulse_shift) for p in found])
-        return block._replace(samples=block.samples[wiring.rows] * wiring.scales + wiring.offsets)
+            if pulses and not self._has_warned and self.pulse_looks_inverted:
+                self._has_warned = True
+                log.warning("%s", INVERTED_PULSE)
+        return block._replace(
+            samples=block.samples[wiring.rows] * wiring.scales + wiring.offsets,
+            pulses=[pulse._replace(sample=pulse.sample + self._pulse_shift) for pulse in pulses],
+        )
 
     def close(self) -> None:
         self._source.close()

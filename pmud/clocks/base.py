@@ -28,6 +28,7 @@ class ClockState:
     locked_until_ns: int | None = None  # when lock ended (None: never had it), or will unless it is renewed
     reason: str = ""  # why it is not locked
     no_fix: bool = False  # the receiver says that its pulses mean nothing
+    is_disputed: bool = False  # another good clock names the second otherwise
     leap: Leap | None = None
 
 

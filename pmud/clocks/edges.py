@@ -20,20 +20,33 @@ _LEVEL_SAMPLES = 8
 
 
 class EdgeFinder:
-    def __init__(self, sample_rate: float) -> None:
+    def __init__(self, sample_rate: float, rail: float = math.inf) -> None:
+        """`rail` is the value at which the input clips."""
+        self._rail = rail
+        self._levels: deque[tuple[float, float, float]] = deque(
+            maxlen=20
+        )  # lowest, mean and highest of chunks
         self._sample_ns = 1e9 / sample_rate
         self._chunk = max(round(_CHUNK * sample_rate), 64)
-        self._margin = max(round(_MARGIN * sample_rate), 48)
+        self._margin = max(round(_MARGIN * sample_rate), 96)
         self._reach = max(round(0.0005 * sample_rate), 2)  # half the stretch over which a rise is measured
         self._strongest: deque[float] = deque([0.0, 0.0], maxlen=_CHUNKS_REMEMBERED)
         self._rings = False  # a property of the input, though not every edge's samples show it
         self._first = 0
         self._samples: Floats = np.empty(0)
 
+    def levels(self) -> tuple[float, float, float]:
+        """The line's lowest and highest value lately, and the share of the time that it was high."""
+        if len(self._levels) < 20:
+            return math.nan, math.nan, math.nan
+        lows, means, highs = zip(*self._levels, strict=True)
+        low, high = min(lows), max(highs)
+        return low, high, (sum(means) / len(means) - low) / (high - low) if high > low else math.nan
+
     def feed(self, first: int, samples: Floats, afresh: bool = False) -> list[Pulse]:
         if afresh or first != self._first + len(self._samples):
             self._first, self._samples = first, np.empty(0)
-        self._samples = np.concatenate([self._samples, samples])
+        self._samples = np.concatenate([self._samples, np.where(np.isfinite(samples), samples, np.nan)])
         pulses = []
         length = self._chunk + 2 * self._margin
         while len(self._samples) >= length:
@@ -44,6 +57,8 @@ class EdgeFinder:
 
     def _edges(self, samples: Floats) -> Iterator[tuple[float, float]]:
         reach, margin = self._reach, self._margin
+        core = samples[margin:-margin]
+        self._levels.append((float(core.min()), float(core.mean()), float(core.max())))
         rise = np.zeros(len(samples))
         rise[reach:-reach] = np.nan_to_num(samples[2 * reach :] - samples[: -2 * reach], posinf=0, neginf=0)
         self._strongest.append(float(rise[margin:-margin].max()))
@@ -58,17 +73,19 @@ class EdgeFinder:
             if rise[peak] <= least:
                 return
             rise[max(0, peak - 8 * reach) : peak + 8 * reach] = 0
-            found = locate_edge(samples, peak, reach, self._rings)
+            found = locate_edge(samples, peak, reach, self._rings, self._rail)
             if found and margin <= found[0] < len(samples) - margin:
                 place, doubt, self._rings = found
                 yield place, doubt
 
 
-def locate_edge(samples: Floats, near: int, reach: int, rings: bool) -> tuple[float, float, bool] | None:
+def locate_edge(
+    samples: Floats, near: int, reach: int, rings: bool, rail: float
+) -> tuple[float, float, bool] | None:
     """The half-height point of the edge within `reach` of `near`, its error in samples, and if it rings."""
     around = samples[max(0, near - 4 * reach) : near + 4 * reach + 1]
     steps = np.diff(samples[near - reach : near + reach + 1])
-    if not np.isfinite(around).all():
+    if not np.isfinite(around).all() or steps.max() <= 0:
         return None
     steepest = near - reach + int(steps.argmax())
     width = float(np.ptp(around) / steps.max())  # samples that the edge would take at its steepest
@@ -76,11 +93,12 @@ def locate_edge(samples: Floats, near: int, reach: int, rings: bool) -> tuple[fl
     span = max(_LEVEL_SAMPLES, math.ceil(2 * width))
     if steepest - settle - span < 0 or steepest + settle + span + 1 > len(samples):
         return None
-    stretch = samples[steepest - settle - span : steepest + settle + span + 2]
+    # Twice as much is taken after the edge, to see a fall that would already disturb the top.
+    stretch = samples[steepest - settle - span : steepest + 2 * settle + span + 2]
     if not np.isfinite(stretch).all():
         return None
     base, noise = float(stretch[:span].mean()), float(stretch[:span].std())
-    top, top_doubt, is_flat = _top(stretch[span + settle :] - base, span, noise)
+    top, top_doubt, is_flat = _top(stretch[span + settle :] - base, width, settle, span, noise)
     if top <= 0:
         return None
     level = (stretch - base) / top - 0.5
@@ -100,22 +118,32 @@ def locate_edge(samples: Floats, near: int, reach: int, rings: bool) -> tuple[fl
     rings |= bool(ripple.max() > 0.02 + least and ripple[ripple.argmax() :].min() < -least)
     if rings:
         roughness /= 4  # ringing shows a steep anti-alias filter, behind which interpolation is sound
-    if is_flat and abs((middle := _balance_point(level, place, settle)) - place) <= 0.25 * roughness:
-        place = middle  # exact for a symmetric edge, even one with corners
+    lopsided = _balance_point(level, place, settle) - place
+    if is_flat and abs(lopsided) <= 0.25 * roughness:
+        place += lopsided  # exact for a symmetric edge, even one with corners
+    elif stretch.max() >= rail:  # its true height is unknown
+        level_doubt += 8 * abs(lopsided)
     return steepest - settle - span + place, 0.5 * roughness + level_doubt, rings
 
 
-def _top(after: Floats, span: int, noise: float) -> tuple[float, float, bool]:
+def _top(after: Floats, width: float, settle: int, span: int, noise: float) -> tuple[float, float, bool]:
     """The pulse's height at its edge, the doubt in that, and whether it stays there."""
-    highest, tail = float(after.max()), after[-span:]
-    if tail.mean() < 0.75 * highest:  # a short pulse
-        has_plateau = np.count_nonzero(after > 0.99 * highest - 3 * noise) > 2
-        return highest, (0.01 if has_plateau else 0.1) * highest, False
-    places = np.arange(len(after) - span, len(after))
+    highest = float(after.max())
+    risen = int((after > 0.9 * highest).argmax())
+    fallen = risen + int(np.append(after[risen:] < 0.5 * highest, True).argmax())
+    if fallen < 2:  # no pulse at all
+        return 0.0, 0.0, False
+    if fallen < len(after):  # a short pulse: the third quarter is past the ringing, and before the fall
+        plateau = after[fallen // 2 : max(fallen // 2 + 2, min(3 * fallen // 4, fallen - round(2 * width)))]
+        unreached = highest * max(0.0, 3 - fallen / width)
+        overshoot = (highest - plateau.mean()) * min(1.0, 4 * width / fallen)
+        return float(plateau.mean()), float(np.ptp(plateau) + overshoot + unreached), False
+    places = np.arange(settle + 2, settle + span + 2)
+    tail = after[places]
     slope, start = np.polyfit(places, tail, 1)
     fall, scatter = -slope * span, float(np.std(tail - slope * places))
     if fall > 6 * max(noise, scatter):  # AC coupling lets it sag
-        return float(start), 0.2 * fall * len(after) / span, False
+        return float(start), 0.2 * fall * (settle + span) / span, False
     return float(tail.mean()), abs(fall), True
 
 

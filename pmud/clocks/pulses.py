@@ -44,6 +44,9 @@ class PulseTracker:
         self._candidates.clear()
         self._named, self._disputes, self._doubt_ns = False, 0, 0.0
 
+    def forget_name(self) -> None:
+        self._named = False
+
     def state(self) -> ClockState:
         """Its error comes on top of the time base's."""
         until = self._locked_until_ns

@@ -39,6 +39,7 @@ class Receiver(Clock):
         host_offset: Callable[[], int] = host_minus_monotonic,
         read_host: Callable[[], HostClock] = read_host_clock,
     ) -> None:
+        self.pulse_delay_ns = 0
         self.problem = "the receiver has not been heard yet"  # of the link to it
         self.pulse_problem = ""
         self._not_before_ns = not_before_ns
@@ -85,7 +86,7 @@ class Receiver(Clock):
     def on_pulse(self, monotonic_ns: int) -> None:
         with self._lock:
             if self._fixed(monotonic_ns) and self._coarse:  # many receivers pulse on without a fix
-                pulse = Pulse(monotonic_ns / 1e9 * _TICKS, self._pulse_error_ns)
+                pulse = Pulse((monotonic_ns - self.pulse_delay_ns) / 1e9 * _TICKS, self._pulse_error_ns)
                 self._tracker.add(pulse, self._coarse_at(monotonic_ns))
 
     def _fixed(self, monotonic_ns: int) -> bool:
@@ -145,5 +146,7 @@ class Receiver(Clock):
                 reason = (
                     f"the receiver and the synchronised host disagree by {describe_duration(apart_ns / 1e9)}"
                 )
-                return replace(state, locked=False, error_ns=apart_ns + SECOND, reason=reason)
+                return replace(
+                    state, locked=False, error_ns=apart_ns + SECOND, reason=reason, is_disputed=True
+                )
             return replace(state, reason=self.pulse_problem or state.reason)

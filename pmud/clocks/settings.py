@@ -97,7 +97,9 @@ class _ReceiverSettings(ClockSettings):
 
     def _receiver(self) -> Receiver:
         floor = datetime(self.not_before.year, self.not_before.month, self.not_before.day, tzinfo=UTC)
-        return Receiver(to_ns(floor), self.holdover_ppm, self.pps_error_us * 1000)
+        receiver = Receiver(to_ns(floor), self.holdover_ppm, self.pps_error_us * 1000)
+        receiver.pulse_delay_ns = round(self.pps_delay_us * 1000)
+        return receiver
 
 
 class NmeaSettings(_ReceiverSettings):

@@ -50,6 +50,8 @@ class Timing:
     def refresh(self, block: Block) -> None:
         clock = self._clock.state()
         self._clock_state = (block.state or self._clock_state) if self._has_own_time else clock
+        if clock.is_disputed and self.tracker:
+            self.tracker.forget_name()
         if (clock.leap or self.leaps.leap) and self.timebase.ready:
             self.leaps.announce(clock.leap, self.leaps.utc(self.timebase.newest_ns))
 

@@ -28,18 +28,28 @@ def make_even(timed: TimedPieces, resolution: float) -> EvenSamples:
 
     Raises ValueError when the times do not rise.
     """
-    count, last, shortest = 0, -np.inf, np.inf
+    count, last, shortest, repeats = 0, -np.inf, np.inf, 0
+    total = moment = 0.0  # of the times, and of each times its number
     for times, _ in timed():
         steps = np.diff(times, prepend=last)
         if not (steps > 0).all():
             sample = count + int(np.argmin(steps > 0)) + 1
             raise ValueError(f"the time does not rise at sample {sample} (for a table, see --sample-rate)")
+        total, moment = (
+            total + float(times.sum()),
+            moment + float(times @ np.arange(count, count + len(times))),
+        )
+        repeats += int(np.count_nonzero(np.abs(np.diff(steps[1:])) < resolution / 2))
         count, last = count + len(times), times[-1]
-        shortest = min(shortest, float(np.quantile(steps[np.isfinite(steps)], 0.01)) if count > 1 else np.inf)
+        if count > 1:
+            shortest = min(shortest, float(np.quantile(steps[np.isfinite(steps)], 0.01)))
     if count < _NODES:
         raise ValueError(f"it holds only {count} samples")
-    if _is_even(timed, last / (count - 1), resolution):
-        return EvenSamples((count - 1) / last, count, lambda: (samples for _, samples in timed()))
+    step = (moment - total * (count - 1) / 2) * 12 / (count * (count**2 - 1))  # by least squares
+    # Rounding makes the steps alternate. If they are nearly all alike, the odd ones are lost rows.
+    allowed = min(resolution, 0.4 * step) if repeats > 0.98 * count else resolution
+    if _is_even(timed, total / count - step * (count - 1) / 2, step, allowed + 1e-6 * step):
+        return EvenSamples(1 / step, count, lambda: (samples for _, samples in timed()))
     length = int(last / shortest) + 1
     if length > _MOST_STRETCH * count:
         raise ValueError(
@@ -48,10 +58,10 @@ def make_even(timed: TimedPieces, resolution: float) -> EvenSamples:
     return EvenSamples(1 / shortest, length, lambda: _resample(timed(), shortest, length))
 
 
-def _is_even(timed: TimedPieces, step: float, resolution: float) -> bool:
-    count, allowed = 0, min(1.01 * resolution, 0.4 * step) + 1e-6 * step
+def _is_even(timed: TimedPieces, start: float, step: float, allowed: float) -> bool:
+    count = 0
     for times, _ in timed():
-        if np.abs(times - step * np.arange(count, count + len(times))).max() > allowed:
+        if np.abs(times - start - step * np.arange(count, count + len(times))).max() > allowed:
             return False
         count += len(times)
     return True

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
@@ -21,6 +21,7 @@ from synchrod.times import parse_time
 
 log = logging.getLogger("pmud")
 
+_LONGEST_PIECE = 1 << 20  # samples, skipped ones included
 _CELLS_PER_BATCH = 1 << 16
 _TIME_NAMES = re.compile(
     r"(.*\b)?(time ?(stamp)?|date ?time|zeit|temps|tiempo|tempo|время|x-axis|seconds?)(\b.*)?|[tsx]"
@@ -65,8 +66,14 @@ def open_waveform_table(path: Path, encoding: str | None, sample_rate: float | N
 
         start_ns = None
         if rate := sample_rate or _stated_rate(table, clock):
-            length = sum(map(len, _batches(table)))
-            even = EvenSamples(rate, length, lambda: map(samples, _batches(table)))
+            counter = next((column for column in columns if _is_counter(table, column)), None)
+            if clock:
+                _check_no_holes(table, _Times(table, clock), rate)
+
+            def spaced() -> Iterator[Samples]:
+                return _spaced(table, counter, samples, by_line=len(columns) == 1)
+
+            even = EvenSamples(rate, sum(piece.shape[1] for piece in spaced()), spaced)
         elif clock is None:
             raise ValueError("it has no time column; give the sample rate (--sample-rate, or sample_rate)")
         else:
@@ -99,6 +106,39 @@ def _batches(table: Table) -> Iterator[list[Row]]:
         batch.pop()
     if batch:
         yield batch
+
+
+def _spaced(
+    table: Table, counter: _Column | None, samples: Callable[[list[Row]], Samples], by_line: bool
+) -> Iterator[Samples]:
+    """Rows that have no times. One that a counter skips is missing; so is an empty line in a lone column."""
+    last = None
+    usual = np.median(np.diff([line for line, _ in table.sample])) if by_line and len(table.sample) > 1 else 1
+    for rows in _batches(table):
+        if counter is None and not by_line:
+            yield samples(rows)
+            continue
+        numbers = (
+            table.numbers(rows, counter.index) if counter else np.array([line for line, _ in rows]) / usual
+        )
+        steps = np.rint(np.diff(numbers, prepend=numbers[0] - 1 if last is None else last))
+        last = numbers[-1]
+        if not (is_plausible := (steps >= 1) & (np.cumsum(steps) <= _LONGEST_PIECE)).all():
+            raise ValueError(f"the rows' numbers jump at line {rows[int(is_plausible.argmin())][0]}")
+        values = samples(rows)
+        spread = np.full((len(values), int(steps.sum())), np.nan)
+        spread[:, np.cumsum(steps).astype(int) - 1] = values
+        yield spread
+
+
+def _check_no_holes(table: Table, times: "_Times", rate: float) -> None:
+    """The given rate overrides coarse times, but must not close up rows that are missing."""
+    last = 0.0
+    for rows in _batches(table):
+        seconds = times.of(rows)
+        steps, last = np.diff(seconds, prepend=last), seconds[-1]
+        if (is_hole := steps > 1.5 * max(float(np.median(steps)), 1 / rate) + times.resolution).any():
+            raise ValueError(f"its time jumps at line {rows[int(is_hole.argmax())][0]}; give no sample rate")
 
 
 def _is_unit(cell: str) -> bool:

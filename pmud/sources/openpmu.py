@@ -59,6 +59,7 @@ class OpenPmuSettings(SourceSettings):
 class Datagram(NamedTuple):
     first: int  # samples since 1970, by the sender's clock
     samples: NDArray[np.float64]
+    is_consistent: bool  # its time and its frame number agree
 
 
 def parse_datagram(data: bytes, settings: OpenPmuSettings) -> Datagram | None:
@@ -96,13 +97,17 @@ def parse_datagram(data: bytes, settings: OpenPmuSettings) -> Datagram | None:
     if not 0 <= within < settings.sample_rate:
         raise ValueError("its frame number lies beyond the second")
     stamp_ns = parse_time(f"{field('Date')}T{field('Time').replace(':59:60', ':59:59')}")
-    second = (
-        round((stamp_ns - within * SECOND // settings.sample_rate) / SECOND)
-        - 60 * settings.utc_offset_minutes
-    )
+    second = (stamp_ns - within * SECOND // settings.sample_rate + SECOND // 2) // SECOND
+    is_consistent = abs(stamp_ns - second * SECOND - within * SECOND / settings.sample_rate) < 1.5e6
+    counts = np.frombuffer(b"".join(payloads), ">i2").reshape(-1, count)
+    samples = counts * scales
+    if not settings.range and (counts.max() == _FULL_SCALE - 1 or counts.min() == -_FULL_SCALE):
+        # With no span known beforehand, only here can clipping be seen.
+        samples[:, 1:][
+            (np.abs(counts[:, 1:] + 0.5) > _FULL_SCALE - 2) & (counts[:, 1:] == counts[:, :-1])
+        ] = np.nan
     return Datagram(
-        second * settings.sample_rate + within,
-        np.frombuffer(b"".join(payloads), ">i2").reshape(-1, count) * scales,
+        (second - 60 * settings.utc_offset_minutes) * settings.sample_rate + within, samples, is_consistent
     )
 
 
@@ -117,6 +122,7 @@ class OpenPmuSocket:
         self._origin = 0  # the sender's sample that is our number 0; always at a whole second
         self._newest = (0, 0.0)  # sample and arrival
         self._afresh = False
+        self._is_consistent = True
         self._socket = _open_socket(settings)
 
     def take_counts(self) -> Counter[str]:
@@ -161,6 +167,7 @@ class OpenPmuSocket:
 
     def _add(self, datagram: Datagram) -> None:
         rate, now = self._settings.sample_rate, time.monotonic()
+        self._is_consistent = datagram.is_consistent
         ahead = (datagram.first - self._newest[0]) / rate
         if self._reorder is None or not -_JUMP < ahead < now - self._newest[1] + _JUMP:
             self._reorder = Reorder(round(_PATIENCE * rate), self._counts)
@@ -174,6 +181,8 @@ class OpenPmuSocket:
         apart_ns = abs(time.time_ns() - time_ns)
         if self._settings.time_error_us is None:
             return ClockState(reason="OpenPMU does not say how good its time is; set time_error_us")
+        if not self._is_consistent:
+            return ClockState(reason="the Time and the Frame number of its datagrams disagree")
         if apart_ns > 0.9 * SECOND and apart_ns > read_host_clock().error_ns + 0.9 * SECOND:
             return ClockState(
                 reason=f"its time is {describe_duration(apart_ns / 1e9)} from the synchronised host's"

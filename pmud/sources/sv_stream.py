@@ -57,6 +57,9 @@ class SvStream:
         self._decoder = SvDecoder()
         self._stream: Stream | None = None
         self._runs: list[Reorder[tuple[int, int, bytes]]] = []  # a new one after each jump of the count
+        self._recent: dict[
+            int, bytes
+        ] = {}  # samples by smpCnt, to tell a duplicate from a count that stepped back
         self._afresh = False
         self._newest: tuple[int, int, int, int] | None = None  # number, smpCnt, smpSynch and arrival
         self._second_ns: int | None = None  # of the sample numbered 0, which has smpCnt 0
@@ -95,17 +98,21 @@ class SvStream:
             if count < 8 < last_count and 0.02 * rate < step - elapsed and not self._verified:
                 raise SourceError(f"smpCnt wraps after {last_count}, so sample_rate is not {rate}")
             self._verified |= count < last_count and 0 < step < 0.02 * rate
+            for skipped in range(1, min(step, rate)):
+                self._recent.pop((last_count + skipped) % rate, None)
+            is_new_content = step <= 0 and self._recent.get(count, asdu.samples) != asdu.samples
+            is_same_clock = asdu.synch == synch or -_PATIENCE * rate <= step <= 0
             # Late frames are no jump: a publisher or a switch may have held them up.
-            if (
-                asdu.synch == synch or -_PATIENCE * rate <= step <= 0
-            ) and -_JUMP * rate < step < elapsed + _JUMP * rate:
+            if is_same_clock and not is_new_content and -_JUMP * rate < step < elapsed + _JUMP * rate:
                 number = last_number + step
                 if step <= 0:
                     return number if self._runs else None
         if number is None or (self._verified and not self._runs):
             number = count
+            self._recent.clear()
             if self._verified:
                 self._runs.append(Reorder(math.ceil(_PATIENCE * rate), self.counts))
+        self._recent[count] = asdu.samples
         self._newest = (number, count, asdu.synch, arrival_ns)
         return number if self._verified else None
 

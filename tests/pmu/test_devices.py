@@ -50,6 +50,11 @@ def test_openpmu_values_and_time():
     assert datagram.first == (NOW - 3600) * 480 + 476
     np.testing.assert_allclose(datagram.samples, [[80.32, 81.78, 83.22, -275]], atol=0.01)
     assert parse_datagram(text.replace(b">Samples", b">Phasors"), settings) is None
+    assert datagram.is_consistent
+    assert not parse_datagram(text.replace(b">119<", b">82<"), settings).is_consistent
+    assert np.isnan(
+        parse_datagram(openpmu_datagram(NOW * 120, [[1, 32767, 32767, 1]], 120), settings).samples
+    ).any()
     with pytest.raises(ValueError, match="DOCTYPE"):
         parse_datagram(b'<!DOCTYPE a [<!ENTITY b "c">]>' + text, settings)
     with pytest.raises(SourceError, match="at 480 samples/s"):

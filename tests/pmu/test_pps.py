@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 import soundfile
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal
 from scipy.special import erf, sici
 
 from c37118 import Stat, TimeQuality
@@ -225,3 +228,44 @@ def test_mains_or_noise_on_the_pps_channel_never_locks():
         source = Wired(Adc(time, line, lambda t: t), [], PulseInput("PPS"))
         pipeline = Pipeline(source.info, Scripted(lambda t: ClockState(False, 4e8)), "p", 50, 50)
         assert not is_good(pipeline.process(source.read(len(time)))).any()
+
+
+@pytest.mark.parametrize("order", [2, 4, 8])
+@pytest.mark.parametrize("cutoff", [0.04, 0.12])
+def test_a_pulse_of_any_width_is_timed_within_its_claim(order, cutoff):
+    fine = np.arange(0, 1200, 0.02)
+    response = signal.step(signal.butter(order, 2 * np.pi * cutoff, analog=True), T=fine)[1]
+    half = np.interp(0.5, response[: response.argmax()], fine[: response.argmax()])
+    for width in (14, 20, 26, 35, 50, 64, 80, 100, 128, 200):
+        since = np.arange(5000) - 2000.3 + half
+        line = np.interp(since, fine, response, 0, 1) - np.interp(since - width, fine, response, 0, 1)
+        pulse = EdgeFinder(12_800).feed(0, line)[0]
+        assert abs(pulse.sample - 2000.3) <= pulse.error_ns * 12_800 / 1e9, width
+        assert pulse.error_ns < 15_000 or width < 10 * 0.55 / cutoff, width  # ten edges, as the manual asks
+
+
+def test_a_clipped_pulse_claims_its_error():
+    (pulse,) = EdgeFinder(12_800, rail=1.0).feed(
+        0, np.minimum(2 * gaussian((np.arange(5000) - 2000.3) / 2), 1)
+    )
+    assert 1 < abs(pulse.sample - 2000.3) <= pulse.error_ns * 12_800 / 1e9
+
+
+def test_a_second_that_the_host_disputes_is_no_longer_locked():
+    disputed = ClockState(False, 3e9, reason="they disagree", is_disputed=True)
+    reports, tags, _ = run(true_times(10, RATE), range(11), lambda t: NTP if t < 6 else disputed)
+    assert is_good(reports)[(tags > 4) & (tags < 5.9)].all()
+    assert not is_good(reports)[tags > 6.3].any()
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(1, 400), st.sampled_from([0, 1, -1, 0.3, 1e-300, 1e30, np.nan, np.inf])),
+        min_size=1,
+    )
+)
+def test_no_signal_upsets_the_edge_finder(runs):
+    line = np.resize(np.concatenate([np.full(length, float(level)) for length, level in runs]), 3000)
+    assert all(
+        pulse.error_ns >= 0 and 0 <= pulse.sample < 3000 for pulse in EdgeFinder(4800, 1.0).feed(0, line)
+    )

@@ -211,3 +211,9 @@ def test_a_damaged_frame_reads_the_same_whatever_came_before(changes, length):
             with contextlib.suppress(ValueError):
                 results.append(decoder.decode(damaged))
         assert results == results[:1] * 2
+
+
+def test_a_count_that_steps_back_is_no_duplicate():
+    stepped = [frame([n + 4000]) for n in (8, 9, 10)]  # the same counts, with other samples
+    blocks, _ = receive(list(enumerate([*(frame([n]) for n in range(10)), *stepped])))
+    assert [(numbers([block])[0], block.afresh) for block in blocks] == [(0, False), (4008, True)]

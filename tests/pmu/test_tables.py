@@ -114,3 +114,19 @@ def test_blank_cells_and_holes_are_missing(tmp_path):
 def test_what_cannot_be_read_says_why(tmp_path, text, message):
     with pytest.raises(Failure, match=message):
         read(tmp_path, text)
+
+
+def test_rows_without_times_are_never_closed_up(tmp_path):
+    for head, layout, cut in (("U", "{v}", [""] * 3), ("n,U", "{n},{v}", [])):
+        lines = [head, *rows(layout).splitlines()]
+        lines[501:504] = cut
+        samples = read(tmp_path, "\n".join(lines), sample_rate=4800)[1][0]
+        assert (np.flatnonzero(np.isnan(samples)).tolist(), samples[-1]) == ([500, 501, 502], VOLTS[-1])
+    lines = rows("{t:.3f},{v}").splitlines()
+    with pytest.raises(Failure, match="jumps at line 502"):
+        read(tmp_path, "\n".join(["time,U", *lines[:500], *lines[530:]]), sample_rate=4800)
+
+
+def test_coarsely_rounded_times_are_still_even(tmp_path):
+    recording, samples = read(tmp_path, "time,U\n" + rows("{t:.4f},{v}"))
+    assert (recording.sample_rate, samples[0].tolist()) == (pytest.approx(4800, rel=3e-5), VOLTS.tolist())
