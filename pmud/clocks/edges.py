@@ -135,7 +135,7 @@ def _top(after: Floats, width: float, settle: int, span: int, noise: float) -> t
         return 0.0, 0.0, False
     if fallen < len(after):  # a short pulse: the third quarter is past the ringing, and before the fall
         plateau = after[fallen // 2 : max(fallen // 2 + 2, min(3 * fallen // 4, fallen - round(2 * width)))]
-        unreached = highest * max(0.0, 3 - fallen / width)
+        unreached = highest * (max(0.0, 3 - fallen / width) + 0.2 * max(0.0, 1 - fallen / width / 6))
         overshoot = (highest - plateau.mean()) * min(1.0, 4 * width / fallen)
         return float(plateau.mean()), float(np.ptp(plateau) + overshoot + unreached), False
     places = np.arange(settle + 2, settle + span + 2)
