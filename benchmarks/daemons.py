@@ -13,7 +13,13 @@ from typing import NamedTuple
 
 class Running(NamedTuple):
     pid: int
-    port: int  # of its first output
+    ports: list[int]  # of its outputs
+    settings: Path
+    log: Path
+
+    @property
+    def port(self) -> int:
+        return self.ports[0]
 
 
 @contextmanager
@@ -24,11 +30,13 @@ def daemon(program: str, settings: str) -> Iterator[Running]:
         with log.open("wb") as stderr:
             process = subprocess.Popen([sys.executable, "-m", program, "run", "-c", path], stderr=stderr)
         try:
-            while not (serving := re.search(r"serving ID \d+ on tcp://\S+:(\d+)\n", log.read_text())):
+            while len(
+                ports := re.findall(r"serving ID \d+ on \S+:(\d+)\n", log.read_text())
+            ) < settings.count("[[output]]"):
                 if process.poll() is not None:
                     raise SystemExit(log.read_text())
                 time.sleep(0.01)
-            yield Running(process.pid, int(serving[1]))
+            yield Running(process.pid, [int(port) for port in ports], path, log)
         finally:
             process.terminate()
             process.wait()

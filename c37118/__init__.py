@@ -18,6 +18,7 @@ from c37118.frames import (
     PmuData,
 )
 from c37118.net.client import Client
+from c37118.net.endpoint import LinkOptions
 from c37118.net.server import Server
 from c37118.reader import FrameReader
 from c37118.status import Stat, TimeQuality, describe_stat
@@ -41,6 +42,7 @@ __all__ = [
     "FrameType",
     "HeaderFrame",
     "LinkError",
+    "LinkOptions",
     "Phasor",
     "PhasorChannel",
     "PmuConfig",

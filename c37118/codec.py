@@ -6,11 +6,10 @@ from c37118.data_codec import DataCodec
 from c37118.envelope import MAX_FRAME, MIN_FRAME, Envelope, unwrap, wrap
 from c37118.errors import EncodeError, FrameError
 from c37118.frames import CommandFrame, ConfigFrame, DataFrame, Frame, FrameType, HeaderFrame
+from c37118.openpdc import MAX_CFG3_SIZE
 from c37118.timing import join_time
 
-MAX_CFG3_SIZE = 8 << 20  # bytes, fragments joined
 MAX_STREAMS = 4096  # configurations that one codec remembers
-_FRAGMENT_SIZE = MAX_FRAME - MIN_FRAME - 2
 _WHOLE, _FIRST, _LAST = 0, 1, 0xFFFF  # CONT_IDX
 _DEFAULT_TIME_BASE = 1_000_000
 
@@ -135,15 +134,20 @@ def _restates(cfg2: Config, cfg3: Config) -> bool:
     return outline(cfg2) == outline(cfg3)
 
 
-def encode_config_frame(frame: ConfigFrame, version: int = 1) -> bytes:
+def encode_config_frame(frame: ConfigFrame, version: int = 1, limit: int = MAX_FRAME) -> bytes:
     if frame.type not in (FrameType.CFG1, FrameType.CFG2, FrameType.CFG3):
         raise EncodeError(f"{frame.type.name} is not a kind of configuration frame")
     config = frame.config
     bodies = [encode_config(config, frame.type == FrameType.CFG3)]
     if frame.type == FrameType.CFG3:
-        parts = [bodies[0][at : at + _FRAGMENT_SIZE] for at in range(0, len(bodies[0]), _FRAGMENT_SIZE)]
+        room = limit - MIN_FRAME - 2
+        parts = [bodies[0][at : at + room] for at in range(0, len(bodies[0]), room)]
         indices = [*range(_FIRST, len(parts)), _LAST] if len(parts) > 1 else [_WHOLE]
         bodies = [index.to_bytes(2) + part for index, part in zip(indices, parts, strict=True)]
+    if len(bodies[0]) + MIN_FRAME > limit:
+        raise EncodeError(
+            f"the {frame.type.name} frame would take {len(bodies[0]) + MIN_FRAME} bytes; the limit is {limit}"
+        )
     return b"".join(
         wrap(frame.type, config.id, frame.time_ns, config.time_base, frame.quality, body, version)
         for body in bodies

@@ -1,5 +1,6 @@
 """The bodies of configuration frames. A CFG-3 body here starts after CONT_IDX, with fragments joined."""
 
+import contextlib
 import math
 import struct
 from typing import Any
@@ -21,7 +22,8 @@ def decode_text(raw: bytes) -> str:
 
 
 class _Cursor:
-    def __init__(self, body: bytes, cfg3: bool) -> None:
+    def __init__(self, body: bytes, cfg3: bool, names_per_word: int) -> None:
+        self.names_per_word = names_per_word
         self.body = body
         self.cfg3 = cfg3
         self.position = 0
@@ -40,7 +42,17 @@ class _Cursor:
 
 
 def decode_config(id: int, body: bytes, cfg3: bool) -> Config:
-    cursor = _Cursor(body, cfg3)
+    try:
+        return _decode(id, _Cursor(body, cfg3, 16))
+    except FrameError:
+        with contextlib.suppress(FrameError):  # devices from before 2005 name only the word, not its bits
+            if not cfg3:
+                return _decode(id, _Cursor(body, cfg3, 1))
+        raise
+
+
+def _decode(id: int, cursor: _Cursor) -> Config:
+    body = cursor.body
     time_base, count = cursor.take("IH")
     time_base &= 0xFFFFFF
     pmus = [_decode_pmu(cursor) for _ in range(count)]
@@ -62,7 +74,7 @@ def _decode_pmu(cursor: _Cursor) -> PmuConfig:
     format = Format(format_word & 0x0F)
     phasor_names = [cursor.name() for _ in range(phasor_count)]
     analog_names = [cursor.name() for _ in range(analog_count)]
-    bit_names = [[cursor.name() for _ in range(16)] for _ in range(digital_count)]
+    bit_names = [[cursor.name() for _ in range(cursor.names_per_word)] for _ in range(digital_count)]
     phasors = [_decode_phasor(cursor, name, format) for name in phasor_names]
     analogs = [_decode_analog(cursor, name) for name in analog_names]
     digitals = [DigitalWord(names, *cursor.take("HH")) for names in bit_names]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -70,9 +71,12 @@ class DataCodec:
         return wrapper(FrameType.DATA, self.config.id, self.config.time_base, self.layout.size, self._version)
 
 
-def check_data_size(config: Config) -> None:
-    if config.data_frame_size > MAX_FRAME:
+def check_data_size(config: Config, limit: int = MAX_FRAME) -> None:
+    if config.data_frame_size > limit:
+        fitting = (
+            sum(size <= limit for size in accumulate((pmu.block_size for pmu in config.pmus), initial=16)) - 1
+        )
         raise EncodeError(
             f"a data frame of {len(config.pmus)} PMUs would take {config.data_frame_size} bytes and the "
-            f"limit is {MAX_FRAME}; split the PMUs over several streams"
+            f"limit is {limit}; split the PMUs over streams of at most {fitting}, or send fewer channels"
         )

@@ -69,3 +69,17 @@ def unwrap(frame: bytes) -> Envelope:
     if crc_hqx(frame, CRC_START):
         raise FrameError("bad checksum")
     return Envelope(FrameType(sync >> 4), id, soc, fraction & 0xFFFFFF, fraction >> 24, frame[HEAD_SIZE:-2])
+
+
+def restamp(frames: bytes, id: int | None = None, soc: int | None = None) -> bytes:
+    """Good frames, back to back, with another ID or second."""
+    parts, start = [], 0
+    while start < len(frames):
+        frame = bytearray(frames[start : start + int.from_bytes(frames[start + 2 : start + 4]) - 2])
+        if id is not None:
+            frame[4:6] = id.to_bytes(2)
+        if soc is not None:
+            frame[6:10] = soc.to_bytes(4)
+        parts.append(frame + crc_hqx(frame, CRC_START).to_bytes(2))
+        start += len(parts[-1])
+    return b"".join(parts)

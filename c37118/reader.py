@@ -17,6 +17,7 @@ from binascii import crc_hqx
 from itertools import accumulate
 
 from c37118.envelope import CRC_START, MAX_FRAME, MIN_FRAME
+from c37118.frames import FrameType
 
 _START_SIZE = 6  # SYNC, FRAMESIZE, IDCODE
 _MAX_KNOWN_STARTS = 256
@@ -55,6 +56,15 @@ class FrameReader:
     def is_searching(self) -> bool:
         """Whether it is out of step, and looking for the next frame."""
         return self._search is not None
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it holds no part of a frame."""
+        return not self._buffer and self._search is None
+
+    def awaits(self, type: FrameType) -> bool:
+        """Whether what it holds begins like a frame of that type."""
+        return len(self._buffer) > 1 and self._buffer[0] == 0xAA and self._buffer[1] >> 4 == type
 
     def feed(self, data: bytes) -> list[bytes]:
         data = bytes(data)

@@ -1,280 +1,357 @@
 """Sorts frames into time slots. No I/O: it is handed frames and the time, and answers with slots.
 
-`now` is monotonic nanoseconds, so a step of the host's clock disturbs no wait. The host's clock
-enters only as `host_offset`: the monotonic time minus UTC.
+All outputs share the slots, and each has a cursor with its own inputs and wait. `now` is monotonic
+nanoseconds, so a step of the host's clock disturbs no wait. The host's clock enters only as
+`host_offset`: the monotonic time minus UTC.
 """
 
-from collections import deque
-from dataclasses import dataclass, field
-from statistics import median_low
+from collections.abc import Sequence
+
+import numpy as np
 
 from c37118.timing import SECOND, nearest_slot, slot_time
-from pdcd.timeline import elect_offset
+from pdcd.slots import Cursor, Finished, Lane, Placing, Slot
+from pdcd.timeline import elect_clock, elect_pace, is_ahead
 
 _HORIZON = 60 * SECOND  # frames further ahead of the next slot are refused
 _DISAGREEMENT = 2 * SECOND  # beyond the wait: this is no longer delay, but another clock
 _REVIEW_INTERVAL = SECOND // 4
+_REVIEW_PER_INPUT = 500_000  # ns; a large fleet is reviewed less often
 _VOTER_MEMORY = 5 * SECOND
-_LEAP = (
-    4 * SECOND // 10
-)  # a stamp that runs this far ahead of its input's last one needs the next to confirm it
-_RECENT_FRAMES = 5
+_LEAP = 4 * SECOND // 10  # a stamp that runs further ahead of its input's last one needs confirming
+_STEADY = 50_000_000  # ns that the pace may move between reviews, unless this is a fast replay
+
+Results = list[tuple[Cursor, Finished]]
 
 
-@dataclass(slots=True)
-class Slot:
-    number: int
-    frames: list[bytes | None]  # by input
-    first_arrival: int | None = None
-    arrived: int = 0  # a bit for each input
-    moved: int = 0  # and for those whose stamp was far from this slot's
-
-
-Arrival = tuple[int, int, bytes, int, bool]  # input, slot number, frame, time, and whether it was moved
-
-
-@dataclass(slots=True)
-class Lane:
-    """What the aligner knows of one input."""
-
-    bit: int
-    connected: bool = False
-    late: int = 0
-    early: int = 0
-    duplicate: int = 0
-    discarded: int = 0  # placed, but then taken out again
-    offsets: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_FRAMES))
-    last_arrival: int = 0
-    lead: int = 0  # ns by which its clock is ahead of the stream's (negative: behind); 0 while they agree
-    newest: int = 0  # slot of its last frame
-    newest_offset: int | None = None
-    unconfirmed: Arrival | None = None
-    is_continuous: bool = False  # its stamps have not stepped back since one of its frames was used
-    suspect: bool = False  # it disagreed at the last review; once might be a burst
+def typical_offset(lane: Lane) -> int:
+    return sorted(lane.offsets)[(len(lane.offsets) - 1) // 2]
 
 
 class Aligner:
-    def __init__(self, inputs: int, rate: int, wait_ns: int, absolute: bool = False) -> None:
-        self.lanes = [Lane(1 << index) for index in range(inputs)]
+    def __init__(self, rate: int, absolute: bool = False) -> None:
+        self.rate = rate
+        self.absolute = absolute
         self.jumps = 0  # of the stream's time
-        self.offset = 0  # a slot is due at its time stamp plus this
-        self._rate = rate
-        self._wait = wait_ns
-        self._absolute = absolute
-        self._spread = _DISAGREEMENT + wait_ns
-        self._jitter = min(
-            SECOND // rate, wait_ns // 2
-        )  # how long before it is due a frame may start the wait
-        self._horizon = _HORIZON * rate // SECOND
+        self.offset = 0  # of the inputs that set the pace
+        self._lanes: list[Lane] = []
+        self._cursors: list[Cursor] = []
+        self._idle_cursor = Cursor()  # keeps the time when no output aligns
+        self._wait = 0  # the longest
         self._slots: dict[int, Slot] = {}
-        self._next: int | None = None  # the slot that leaves next; None until there is a time to follow
-        self._awaited = 0  # a bit for each connected input whose clock agrees
-        self._held: list[Arrival] = []  # frames that came before that
+        self._floor: int | None = (
+            None  # the oldest slot that is still open; None until there is a time to follow
+        )
+        self._stamps: dict[int, dict[bytes, Slot]] = {}
+        self._held: list[Placing] = []  # frames that came before there was
         self._next_review = 0
         self._jump_proposed = False
 
-    def set_connected(self, index: int, connected: bool) -> None:
-        lane = self.lanes[index]
-        lane.connected = connected
-        self._awaited = self._awaited | lane.bit if connected and not lane.lead else self._awaited & ~lane.bit
+    @property
+    def front(self) -> int | None:
+        """The first slot that no output has sent."""
+        return None if self._floor is None else max(cursor.next for cursor in self._cursors)
 
-    def forget(self, index: int) -> None:
+    def arrange(self, lanes: Sequence[Lane], cursors: Sequence[Cursor]) -> None:
+        """Set the inputs and outputs. Those that stay keep their frames and their place."""
+        front, kept = self.front, set(self._lanes)
+        if list(lanes) != self._lanes:
+            self._reindex(lanes, [(lane.index, index) for index, lane in enumerate(lanes) if lane in kept])
+        for cursor in cursors or [self._idle_cursor]:
+            if cursor not in self._cursors:
+                cursor.next, cursor.offset = -1 if front is None else front, self.offset
+        self._cursors = list(cursors) or [self._idle_cursor]
+        self._wait = max(cursor.wait for cursor in self._cursors)
+        for lane in lanes:
+            lane.cursor, lane.in_step = None, False
+        for cursor in sorted(self._cursors, key=lambda cursor: cursor.wait):
+            cursor.reindex()
+            for lane in cursor.lanes:
+                lane.cursor = cursor
+
+    def _reindex(self, lanes: Sequence[Lane], moves: list[tuple[int, int]]) -> None:
+        for old in list(self._slots.values()):
+            self._retire(old)
+            slot = self._slots[old.number] = Slot(old.number, old.time_ns, len(lanes))
+            for before, after in moves:
+                slot.frames[after], slot.arrivals[after] = old.frames[before], old.arrivals[before]
+            slot.moved = {after for before, after in moves if before in old.moved}
+        self._lanes = list(lanes)
+        for index, lane in enumerate(lanes):
+            lane.index = index
+        staying = set(lanes)
+        self._held = [placing for placing in self._held if placing.lane in staying]
+
+    def stamps(self, time_base: int) -> dict[bytes, Slot]:
+        """Open slots by the bytes of a stamp that `remember` has been told of."""
+        return self._stamps.setdefault(time_base, {})
+
+    def remember(self, time_base: int, stamp: bytes, number: int) -> None:
+        if (slot := self._slots.get(number)) and stamp not in (known := self.stamps(time_base)):
+            known[stamp] = slot
+            slot.keys.append((known, stamp))
+
+    def set_connected(self, lane: Lane, connected: bool) -> None:
+        lane.connected, lane.in_step = connected, False
+        for cursor in self._cursors:
+            cursor.awaited_changed()
+
+    def forget(self, lane: Lane) -> None:
         """Take an input's waiting frames out, as when its layout has changed."""
-        lane = self.lanes[index]
-        kept = [held for held in self._held if held[0] != index]
-        lane.discarded += len(self._held) - len(kept)
-        self._held = kept
-        lane.discarded += lane.unconfirmed is not None
-        lane.unconfirmed = None
+        kept = [placing for placing in self._held if placing.lane is not lane]
+        lane.discarded += len(self._held) - len(kept) + (lane.unconfirmed is not None)
+        self._held, lane.unconfirmed, lane.in_step = kept, None, False
         for slot in self._slots.values():
-            if slot.arrived & lane.bit:
-                slot.frames[index] = None
-                slot.arrived ^= lane.bit
-                slot.moved &= ~lane.bit
-                lane.discarded += 1
+            slot.spare.pop(lane.index, None)
+            slot.moved.discard(lane.index)
+            if slot.frames[lane.index] is not None:
+                slot.frames[lane.index], slot.arrivals[lane.index] = None, 0
+                lane.discarded += lane.cursor is None or slot.number >= lane.cursor.next
 
-    def add(self, index: int, time_ns: int, frame: bytes, now: int, moved: bool = False) -> bool:
-        """Returns whether a slot may have become complete, or the next deadline may have moved."""
-        lane, offset = self.lanes[index], now - time_ns
-        lane.offsets.append(offset)
-        lane.last_arrival = now
-        number = nearest_slot(time_ns, self._rate)
-        changed = len(lane.offsets) == 1
-        if number != lane.newest + 1 or lane.unconfirmed:
-            if unconfirmed := lane.unconfirmed:
-                lane.unconfirmed = None
-                if number > unconfirmed[1]:
-                    lane.newest, lane.newest_offset = (
-                        unconfirmed[1],
-                        unconfirmed[3] - slot_time(unconfirmed[1], self._rate),
-                    )
-                    changed |= self._place(*unconfirmed)
-                else:
-                    lane.early += 1
-            # Taken at its word, one wrong second would later displace the true frame of that time.
-            if (
-                lane.newest_offset is not None
-                and offset < lane.newest_offset - _LEAP
-                and number > lane.newest + 1
-            ):
-                lane.unconfirmed = (index, number, frame, now, moved)
-                return changed
-            lane.is_continuous &= number > lane.newest - self._rate
-        lane.newest, lane.newest_offset = number, offset
-        return self._place(index, number, frame, now, moved) or changed
-
-    def _place(self, index: int, number: int, frame: bytes, now: int, moved: bool) -> bool:
-        lane = self.lanes[index]
-        if self._next is None:
-            if len(self._held) < self._horizon * len(self.lanes):
-                self._held.append((index, number, frame, now, moved))
+    def add(
+        self, lane: Lane, time_ns: int, frame: bytes, now: int, moved: bool = False, is_spare: bool = False
+    ) -> None:
+        """Afterwards, `take_complete` may have something."""
+        placing = Placing(lane, nearest_slot(time_ns, self.rate), frame, now, moved, is_spare)
+        number, last_offset = placing.number, lane.offsets[-1] if lane.offsets else None
+        lane.last_arrival, lane.in_step = now, False
+        if unconfirmed := lane.unconfirmed:
+            lane.unconfirmed = None
+            if number > unconfirmed.number:
+                lane.newest, last_offset = (
+                    unconfirmed.number,
+                    unconfirmed.now - slot_time(unconfirmed.number, self.rate),
+                )
+                lane.offsets.append(last_offset)
+                self._place(unconfirmed)
             else:
                 lane.early += 1
-            return False
-        if number < self._next:
-            lane.late += 1
-            return False
-        if lane.lead > 0 or number > self._next + self._horizon:
+        # Taken at its word, one wrong second would later displace the true frame of that time.
+        if (
+            last_offset is not None
+            and now - time_ns < last_offset - _LEAP
+            and number > lane.newest + lane.stride
+        ):
+            lane.unconfirmed = placing
+            return
+        lane.offsets.append(now - time_ns)
+        lane.is_continuous &= number > lane.newest - self.rate
+        lane.newest = number
+        self._place(placing)
+
+    def _place(self, placing: Placing) -> None:
+        lane, number, frame, now, moved, is_spare = placing
+        if self._floor is None:
+            if len(self._held) < _HORIZON // SECOND * self.rate * len(self._lanes):
+                self._held.append(placing)
+            else:
+                lane.early += 1
+            return
+        if lane.lead > 0 or slot_time(number - self._floor, self.rate) > _HORIZON + self._wait:
             lane.early += 1
-            return False
+            return
+        is_late = lane.cursor is not None and number < lane.cursor.next
+        lane.late += is_late and not is_spare
+        if number < self._floor:
+            return
         slot = self._slots.get(number)
-        is_new = slot is None
         if slot is None:
-            slot = self._slots[number] = Slot(number, [None] * len(self.lanes), now)
-        elif slot.arrived & lane.bit:
-            lane.duplicate += 1
-            return False
-        slot.frames[index] = frame
-        slot.arrived |= lane.bit
-        if moved:
-            slot.moved |= lane.bit
-        lane.is_continuous = True
-        return is_new or slot.arrived & self._awaited == self._awaited
+            slot = self._slots[number] = Slot(number, slot_time(number, self.rate), len(self._lanes))
+        if slot.frames[lane.index] is not None:
+            lane.duplicate += not is_late
+        elif is_spare and lane.index not in slot.spare:
+            slot.spare[lane.index] = frame
+        else:
+            slot.frames[lane.index], slot.arrivals[lane.index] = frame, now or 1
+            if moved:
+                slot.moved.add(lane.index)
+            lane.is_continuous = True
+            lane.in_step = lane.cursor is not None and not lane.lead
 
-    def take_complete(self) -> list[Slot]:
-        """The slots, in order, that every awaited input is in."""
-        finished = []
-        while self._next is not None and (slot := self._slots.get(self._next)):
-            if not slot.arrived or slot.arrived & self._awaited != self._awaited:
-                break
-            finished.append(self._pop())
-        return finished
+    def take_complete(self) -> Results:
+        """For each output, in order, the slots that every input it awaits is in."""
+        results: Results = []
+        if self._floor is None:
+            return results
+        heads = []
+        for cursor in self._cursors:
+            while (lacking := self._lacking(cursor)) == 0:
+                results.append((cursor, self._pop(cursor)))
+            if slot := self._slots.get(cursor.next):
+                slot.stop_counting()
+                heads.append((slot, lacking or 1))
+        for slot, count in heads:
+            slot.countdown = min(slot.countdown, count)
+        return results
 
-    def take_due(self, now: int, host_offset: int) -> list[Slot]:
-        """The slots, in order, that are complete or whose wait has ended. Call it at `next_deadline`."""
-        if self._next is None:
+    def _lacking(self, cursor: Cursor) -> int | None:
+        has_later = cursor.strides is not None and max(self._slots, default=-1) > cursor.next
+        return cursor.lacking(self._slots.get(cursor.next), cursor.next, has_later)
+
+    def take_due(self, now: int, host_offset: int) -> Results:
+        """The slots that are complete, or whose wait has ended. Call it at `next_deadline`."""
+        if self._floor is None:
             if (start := self._start_time()) is None or now < start:
                 return []
             self._start(now, host_offset)
         elif now >= self._next_review:
             self._review(now, host_offset)
-        finished = self.take_complete()
-        while self._head_deadline() <= now:
-            finished += [self._pop(), *self.take_complete()]
+        results = self.take_complete()
+        for cursor in self._cursors:
+            while self._deadline(cursor, now) <= now:
+                results.append((cursor, self._pop(cursor)))
+                results += self.take_complete()
+        return results
+
+    def next_deadline(self, now: int) -> int | None:
+        """Once there is a time to follow, no frame that comes later can make it sooner."""
+        if self._floor is None:
+            return self._start_time()
+        return min(self._next_review, *(self._deadline(cursor, now) for cursor in self._cursors))
+
+    def _deadline(self, cursor: Cursor, now: int) -> int:
+        """When the cursor's next slot leaves, or when to look again. A later slot's wait can end it too."""
+        number, due = cursor.next, slot_time(cursor.next, self.rate) + cursor.offset
+        if self.absolute:
+            return due + cursor.wait
+        jitter = min(
+            SECOND // self.rate, cursor.wait // 2
+        )  # so long before it is due, a frame may start the wait
+        if now < due - jitter + cursor.wait:
+            return due - jitter + cursor.wait
+        start = None
+        while start is None or due - jitter < start:
+            first = cursor.first_arrival(slot) if (slot := self._slots.get(number)) else None
+            own = (
+                due if first is None or first < due - jitter else first
+            )  # from the future, it starts nothing
+            start = own if start is None else min(start, own)
+            number += 1
+            due = slot_time(number, self.rate) + cursor.offset
+        return start + cursor.wait
+
+    def _pop(self, cursor: Cursor) -> Finished:
+        assert self._floor is not None
+        number, cursor.next = cursor.next, cursor.next + 1
+        slot = self._slots.get(number) or Slot(number, 0, len(self._lanes))
+        indices = cursor.indices.tolist()
+        frames, missing = [slot.frames[index] for index in indices], slot.times[cursor.indices] == 0
+        following = {}
+        for place in np.flatnonzero(missing).tolist() if slot.spare or cursor.look_ahead else ():
+            if spare := slot.spare.get(indices[place]):
+                frames[place], missing[place] = spare, False
+            elif found := self._following(indices[place], number, cursor):
+                following[place] = found
+        moved = [place for place, index in enumerate(indices) if index in slot.moved] if slot.moved else ()
+        finished = Finished(number, frames, missing, cursor.first_arrival(slot), moved, following)
+        floor = min(cursor.next for cursor in self._cursors)
+        for passed in range(self._floor, floor):
+            if old := self._slots.get(passed):
+                self._retire(old)
+        self._floor = floor
         return finished
 
-    def next_deadline(self) -> int | None:
-        return self._start_time() if self._next is None else min(self._head_deadline(), self._next_review)
+    def _following(self, index: int, number: int, cursor: Cursor) -> tuple[int, bytes] | None:
+        for later in range(number + 1, min(number + cursor.look_ahead, self._lanes[index].newest) + 1):
+            if (slot := self._slots.get(later)) and (frame := slot.frames[index]):
+                return None if index in slot.moved else (later, frame)
+        return None
 
-    def _pop(self) -> Slot:
-        assert self._next is not None
-        number, self._next = self._next, self._next + 1
-        return self._slots.pop(number, None) or Slot(number, [None] * len(self.lanes))
+    def _retire(self, slot: Slot) -> None:
+        del self._slots[slot.number]
+        for known, stamp in slot.keys:
+            del known[stamp]
 
-    def _due(self, number: int) -> int:
-        return slot_time(number, self._rate) + self.offset
-
-    def _head_deadline(self) -> int:
-        """Slots leave in order, so a later slot's wait can end the next one's."""
-        assert self._next is not None
-        number = self._next
-        if self._absolute:
-            return self._due(number) + self._wait
-        start = self._wait_start(number)
-        while self._due(number := number + 1) - self._jitter < start:
-            start = min(start, self._wait_start(number))
-        return start + self._wait
-
-    def _wait_start(self, number: int) -> int:
-        """The first arrival; but the time it is due if nothing came, or something came from the future."""
-        slot, due = self._slots.get(number), self._due(number)
-        if slot is None or slot.first_arrival is None or slot.first_arrival < due - self._jitter:
-            return due
-        return slot.first_arrival
+    @property
+    def _spread(self) -> int:
+        return _DISAGREEMENT + self._wait
 
     def _start_time(self) -> int | None:
         """The first choice of time waits, as a slot would, until every connected input has been heard."""
-        if self._absolute:
+        if self.absolute:
             return 0
         if not self._held:
             return None
-        all_heard = all(lane.offsets for lane in self.lanes if lane.connected)
-        return self._held[0][3] + (0 if all_heard else self._wait)
+        all_heard = all(lane.offsets for lane in self._lanes if lane.connected)
+        return self._held[0].now + (0 if all_heard else self._wait)
 
     def _start(self, now: int, host_offset: int) -> None:
-        firsts: dict[int, int] = {}  # by each input's first frame, which a burst cannot distort
-        for index, number, _, arrival, _ in self._held:
-            firsts.setdefault(index, arrival - slot_time(number, self._rate))
-        offsets = list(firsts.values())
-        self.offset = (
-            host_offset
-            if self._absolute
-            else elect_offset(offsets, host_offset, None, self._spread, self._wait)
-        )
-        self._judge(firsts, at_once=True)
+        firsts: dict[Lane, int] = {}  # by each input's first frame, which a burst cannot distort
+        for placing in self._held:
+            firsts.setdefault(placing.lane, placing.now - slot_time(placing.number, self.rate))
+        self._follow(self._elect(firsts, host_offset, None), firsts, host_offset, at_once=True)
         credible = [
-            number
-            for _, number, _, arrival, _ in self._held
-            if abs(arrival - self._due(number)) <= self._spread
+            p.number
+            for p in self._held
+            if not p.lane.lead and abs(p.now - slot_time(p.number, self.rate) - self.offset) <= self._spread
         ]
-        self._next = min(credible, default=nearest_slot(now - self.offset, self._rate))
+        self._move_to(min(credible, default=nearest_slot(now - self.offset, self.rate)))
         self._next_review = now + _REVIEW_INTERVAL
         held, self._held = self._held, []
-        for frame in held:
-            self._place(*frame)
+        for placing in held:
+            self._place(placing)
+
+    def _elect(self, voters: dict[Lane, int], host_offset: int, current: int | None) -> int:
+        if self.absolute:
+            return host_offset
+        group = elect_clock(list(voters.values()), host_offset, current, self._spread)
+        return elect_pace(group, host_offset, current, self._wait) if group else self.offset
 
     def _review(self, now: int, host_offset: int) -> None:
-        assert self._next is not None
-        self._next_review = now + _REVIEW_INTERVAL
+        self._next_review = now + max(_REVIEW_INTERVAL, _REVIEW_PER_INPUT * len(self._lanes))
+        heard_since = now - _VOTER_MEMORY
         voters = {
-            index: median_low(lane.offsets)
-            for index, lane in enumerate(self.lanes)
-            if lane.offsets and now - lane.last_arrival < _VOTER_MEMORY
+            lane: typical_offset(lane)
+            for lane in self._lanes
+            if lane.offsets and lane.last_arrival > heard_since
         }
-        if self._absolute:
-            offset = host_offset
-        else:
-            offset = elect_offset(list(voters.values()), host_offset, self.offset, self._spread, self._wait)
-        step = now - offset - slot_time(self._next, self._rate)
-        followed = [self.lanes[index] for index, own in voters.items() if abs(own - offset) <= self._spread]
-        if step < -self._spread and not self._absolute and all(lane.is_continuous for lane in followed):
+        offset, spread = self._elect(voters, host_offset, self.offset), self._spread
+        step = now - offset - slot_time(self.front or 0, self.rate)
+        followed = (lane for lane, own in voters.items() if abs(own - offset) <= spread)
+        if step < -spread and not self.absolute and all(lane.is_continuous for lane in followed):
             # A backlog, not another clock: no stamp is sent twice. On the host's time, the cadence holds too.
-            offset = self.offset if abs(self.offset - host_offset) <= self._spread else offset
-        elif not -self._spread <= step <= _HORIZON:
-            inputs_moved = abs(offset - self.offset) > self._spread and not self._absolute
-            if inputs_moved and not self._jump_proposed:  # they must say so twice
-                self._jump_proposed = True
+            offset = self.offset if abs(self.offset - host_offset) <= spread else offset
+        elif not -spread <= step <= _HORIZON:
+            if abs(offset - self.offset) > spread and not self.absolute and not self._jump_proposed:
+                self._jump_proposed = True  # the inputs must say so twice
                 return
-            self._jump(nearest_slot(now - offset, self._rate))
+            for lane in self._lanes:
+                self.forget(lane)
+            self._move_to(nearest_slot(now - offset, self.rate))
+            self.jumps += 1
         self._jump_proposed = False
-        self.offset = offset
-        self._judge(voters)
+        self._follow(offset, voters, host_offset)
 
-    def _jump(self, number: int) -> None:
-        for slot in self._slots.values():
-            for lane, frame in zip(self.lanes, slot.frames, strict=True):
-                lane.discarded += frame is not None
-        self._slots.clear()
-        self._next = number
-        self.jumps += 1
+    def _move_to(self, number: int) -> None:
+        for slot in list(self._slots.values()):
+            self._retire(slot)
+        self._floor = number
+        for cursor in self._cursors:
+            cursor.next = number
 
-    def _judge(self, offsets: dict[int, int], at_once: bool = False) -> None:
-        for index, offset in offsets.items():
-            lane, lead = self.lanes[index], self.offset - offset
-            disagrees = abs(lead) > self._spread
-            was_ahead = lane.lead > 0
-            lane.lead = lead if disagrees and (lane.suspect or at_once) else 0
+    def _follow(self, offset: int, voters: dict[Lane, int], host_offset: int, at_once: bool = False) -> None:
+        """Take on a pace, judge each input against it, and give each output the pace of its own inputs."""
+        is_steady = at_once or abs(offset - self.offset) < _STEADY
+        before, self.offset, spread = self.offset, offset, self._spread
+        for lane, own in voters.items():
+            disagrees = abs(offset - own) > spread or (
+                own < offset and is_steady and is_ahead(own, offset, host_offset)
+            )
+            lead = offset - own if disagrees and (lane.suspect or at_once) else 0
             lane.suspect = disagrees
-            if lane.lead > 0 and not was_ahead and not at_once:
-                self.forget(index)
-            self.set_connected(index, lane.connected)
+            if lead or lane.lead:
+                if lead > 0 >= lane.lead and not at_once:
+                    self.forget(lane)
+                lane.lead = lead
+                self.set_connected(lane, lane.connected)
+        for cursor in self._cursors:
+            if self.absolute or (len(cursor.lanes) == len(self._lanes) and cursor.wait == self._wait):
+                cursor.offset = offset
+            elif own_offsets := sorted(
+                voters[lane] for lane in cursor.lanes if lane in voters and not lane.suspect
+            ):
+                cursor.offset = elect_pace(
+                    own_offsets, host_offset, None if at_once else cursor.offset, cursor.wait
+                )
+            else:
+                cursor.offset += offset - before

@@ -25,12 +25,16 @@ FormatOption = Annotated[TableFormat, typer.Option(case_sensitive=False, help="T
 FramesOption = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="Stop after this many data frames.")
 ]
+SaveConfigOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Also save the configuration, for an input's config_file.")
+]
 
 
 @app.command(epilog=cli.examples("pdcd run -c config/pdcd.toml"))
 def run(config: cli.SettingsFile, log_level: cli.LogLevelOption = cli.LogLevel.info) -> None:
-    """Run the daemon until SIGTERM or Ctrl-C."""
+    """Run the daemon until SIGTERM or Ctrl-C. SIGHUP reloads the settings."""
     cli.exit_on_signal()  # until the event loop takes over
+    cli.ignore_reloads_while_starting()
     from pdcd.daemon import Daemon
     from pdcd.settings import Settings
     from synchrod.logs import daemon_logging
@@ -39,17 +43,19 @@ def run(config: cli.SettingsFile, log_level: cli.LogLevelOption = cli.LogLevel.i
 
     settings = load_settings(config, Settings)
     with daemon_logging(log_level):
-        run_until_signalled(Daemon(settings).run())
+        run_until_signalled(Daemon(settings, config).run())
 
 
 @app.command(epilog=cli.examples("pdcd check -c config/pdcd.toml"))
 def check(config: cli.SettingsFile) -> None:
     """Validate settings and say what they mean, opening nothing."""
-    from pdcd.describe import describe, doubts
+    from pdcd.describe import check_sizes, describe, doubts
     from pdcd.settings import Settings
+    from pdcd.stored import given_config
     from synchrod.settings import load_settings
 
     settings = load_settings(config, Settings)
+    check_sizes(settings, {entry: given_config(entry) for entry in settings.input})
     cli.print_check(config, describe(settings), doubts(settings))
 
 
@@ -67,17 +73,32 @@ def tap(
     timeout: Annotated[
         float, typer.Option(metavar="SECONDS", min=0.1, help="Give up after this silence.")
     ] = 5,
+    data_url: Annotated[str | None, typer.Option(metavar="URL", help="Where its data comes, by UDP.")] = None,
+    interface: Annotated[str | None, typer.Option(metavar="NAME", help="For a multicast group.")] = None,
+    ca: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Use TLS, and trust this authority.")
+    ] = None,
+    cert: Annotated[Path | None, typer.Option(metavar="FILE", help="Our TLS certificate.")] = None,
+    key: Annotated[Path | None, typer.Option(metavar="FILE", help="Its key.")] = None,
+    save_config: SaveConfigOption = None,
     output: cli.OutputFile = None,
 ) -> None:
     """Connect to a PMU or PDC, and print its configuration and data."""
     import asyncio
 
-    from c37118.net.address import parse_address
+    from c37118 import Client
     from pdcd.tools.tap import tap
+    from synchrod.links import LinkSettings, TlsSettings
 
-    cli.checked("URL", parse_address, url)
+    def make_client(url: str) -> Client:
+        tls = TlsSettings(cert=cert, key=key, ca=ca) if ca or cert else None
+        link = LinkSettings.model_construct(data_url=data_url, interface=interface, tls=tls)
+        return Client(url, id, timeout=timeout, options=link.receiver_options(url))
+
+    client = cli.checked("the link", make_client, url)
+    assert client is not None
     cli.exit_on_signal()  # each frame is flushed as it comes
-    asyncio.run(tap(url, id, format, frames, timeout, output))
+    asyncio.run(tap(client, url, format, frames, output, save_config))
 
 
 @app.command(
@@ -89,12 +110,13 @@ def decode(
     ],
     frames: FramesOption = None,
     format: FormatOption = TableFormat.text,
+    save_config: SaveConfigOption = None,
     output: cli.OutputFile = None,
 ) -> None:
     """Print the configurations and data in a capture."""
     from pdcd.tools.decode import decode_file
 
-    decode_file(file, format, frames, output)
+    decode_file(file, format, frames, output, save_config)
 
 
 @app.command(epilog=cli.examples("pdcd demo", "pdcd demo --seconds 10"))

@@ -1,88 +1,210 @@
-"""Joins inputs, aligner, merger and outputs on the event loop."""
+"""Joins inputs, aligner and outputs on the event loop, and rearranges them when the settings change."""
 
 import asyncio
 import logging
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
-from c37118 import Config
-from pdcd.aligner import Aligner, Slot
+from c37118 import Config, Server
+from c37118.envelope import QUALITY_OFFSET
+from c37118.net.ports import Ports
+from c37118.timing import SECOND, slot_time
+from pdcd.aligner import Aligner, Results
 from pdcd.inputs import Input
-from pdcd.merger import Merger, Row
-from pdcd.outputs import Output
-from pdcd.settings import Settings
+from pdcd.leap_watch import LeapWatch
+from pdcd.outputs import AlignedOutput, Forwarder, Output
+from pdcd.settings import InputSettings, Settings
+from pdcd.slots import Cursor, Finished, Mask
+from pdcd.stored import ConfigStore
 from synchrod.metrics import Histogram
 from synchrod.times import format_time
 
 log = logging.getLogger("pdcd")
 
-_START_PATIENCE = 2.0  # s that the first configuration waits for inputs that neither answer nor refuse
+_START_PATIENCE = 1.0  # s that the start waits for inputs that neither answer nor refuse
 _STALL = 20_000_000  # ns; a timer this late means that this process stood still, not the inputs
-
-
-def host_offset() -> int:
-    return time.monotonic_ns() - time.time_ns()
+_PLANNING_BURST = 0.5  # s
+_PLANNING_SHARE = 0.1  # of the time, at most, goes into following inputs that keep changing
 
 
 class Concentrator:
     def __init__(self, settings: Settings) -> None:
-        pdc, count = settings.pdc, len(settings.input)
-        self.inputs = [Input(index, entry, pdc.rate, self) for index, entry in enumerate(settings.input)]
-        self.outputs = [Output(entry, pdc.rate) for entry in settings.output]
-        self.aligner = Aligner(count, pdc.rate, round(pdc.wait_ms * 1e6), pdc.wait_mode == "absolute")
-        self.slots = 0
-        self.incomplete = 0
-        self.missing = np.zeros(count, np.int64)
-        self.filled = np.zeros(count, np.int64)
-        self.newest: Row | None = None
+        self.settings = settings
+        self.inputs: list[Input] = []
+        self.outputs: list[Output] = []
+        self.aligner = Aligner(settings.pdc.rate, settings.pdc.wait_mode == "absolute")
+        self.leap_watch = LeapWatch()
+        self.store = ConfigStore(settings.pdc.state_dir)
+        self.slots = self.incomplete = self.jumps = 0
         self.wait_time = Histogram()
-        self._settings = settings
-        self._merger: Merger | None = None
-        self._untried = set(range(count))
-        self._all_tried = asyncio.Event()
+        self.host_offset = time.monotonic_ns() - time.time_ns()
+        self._ports = Ports()
+        self._tasks: dict[Input, asyncio.Task[None]] = {}
+        self._by_cursor: dict[Cursor, AlignedOutput] = {}
+        self._untried: set[Input] = set()
+        self._changed: set[Input] = set()  # since the outputs were last planned
+        self._plan_after = 0.0
         self._started = False
-        self._timer: asyncio.Handle | None = None
+        self._timer: asyncio.TimerHandle | None = None
         self._timer_deadline: int | None = None
-        self._jumps = 0
+        self._counted = (-1, -1)  # the newest slot that was counted, and the newest incomplete one
+        self._leap_looked_at = 0
 
-    async def run(self) -> None:
-        """Until cancelled. The outputs' servers must be open."""
-        try:
-            async with asyncio.TaskGroup() as tasks:
-                for source in self.inputs:
-                    tasks.create_task(source.run())
-                # A client that connects now should not be handed half of the fleet, only to see it change.
-                await asyncio.wait([tasks.create_task(self._all_tried.wait())], timeout=_START_PATIENCE)
-                self._started = True
-                self._on_timer()
-        finally:
-            self._started = False
-            if self._timer:
-                self._timer.cancel()
+    @property
+    def time_ns(self) -> int | None:
+        """Of the newest slot sent."""
+        return (
+            self.leap_watch.leaps.utc(slot_time(self._counted[0], self.aligner.rate)) if self.slots else None
+        )
 
-    def on_frame(self, index: int, time_ns: int, frame: bytes, moved: bool) -> None:
-        if self.aligner.add(index, time_ns, frame, time.monotonic_ns(), moved):
-            self._advance()
+    def prepare(self, settings: Settings) -> dict[InputSettings, Config | None]:
+        """The part of a change that reads files and can fail: the stored configurations of new inputs."""
+        store, running = ConfigStore(settings.pdc.state_dir), {source.settings for source in self.inputs}
+        return {entry: store.load(entry) for entry in settings.input if entry not in running}
 
-    def on_config(self, index: int, config: Config) -> None:
-        self.aligner.forget(index)
-        self._merger = None
+    def apply(
+        self, settings: Settings, stored: dict[InputSettings, Config | None], servers: Sequence[Server]
+    ) -> None:
+        """Start or change. An input or output whose settings are the same is not touched."""
+        self.settings, self.store.folder = settings, settings.pdc.state_dir
+        old = {source.settings: source for source in self.inputs}
+        self.inputs = [
+            old.pop(entry) if entry in old else Input(entry, stored[entry], self, self._ports)
+            for entry in settings.input
+        ]
+        leaving = [self._tasks.pop(source) for source in old.values()]
+        for source in old.values():
+            source.retire()
+        for task in leaving:
+            task.cancel()
+        if settings.pdc.rate != self.aligner.rate:
+            self.aligner = Aligner(settings.pdc.rate)
+            self._counted = (-1, -1)
+        self.aligner.absolute = settings.pdc.wait_mode == "absolute"
+        for source in self.inputs:
+            source.refresh_certificates()
+            if source not in self._tasks:
+                self._tasks[source] = asyncio.create_task(self._run_input(source, leaving))
+        kept = {output.server: output for output in self.outputs}
+        self.outputs = []
+        for entry, server in zip(settings.output, servers, strict=True):
+            output = kept.get(server)
+            if output is None or isinstance(output, Forwarder) != bool(entry.forward):
+                output = (
+                    Forwarder(server, entry)
+                    if entry.forward
+                    else AlignedOutput(server, entry, self.leap_watch.leaps)
+                )
+            output.settings = entry
+            self.outputs.append(output)
+        if self._started:
+            self._plan()
+            self._arm(0)
+        else:
+            self._untried = set(self.inputs)
+            self.aligner.arrange([source.lane for source in self.inputs], [])
+            self._connect_forwarders()
+            asyncio.get_running_loop().call_later(
+                _START_PATIENCE, self._start_unless_busy, len(self._untried) + 1
+            )
+
+    async def _run_input(self, source: Input, leaving: list["asyncio.Task[None]"]) -> None:
+        if leaving:  # they may hold the port, or the device's only connection
+            await asyncio.wait(leaving)
+        while True:
+            try:
+                await source.run()
+            except Exception:  # a fault of ours with one input must not end the others
+                log.exception("%s has failed, and starts again", source)
+                await asyncio.sleep(5)
+
+    async def close(self) -> None:
+        self._started = True
+        for source, task in self._tasks.items():
+            source.retire()
+            task.cancel()
+        self._by_cursor = {}
+        if self._timer:
+            self._timer.cancel()
+        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+        self.store.close()
+
+    def _start_unless_busy(self, untried_before: int) -> None:
+        """A large fleet takes a while to connect, and is waited for as long as it makes headway."""
+        if 10 < len(self._untried) < untried_before:
+            asyncio.get_running_loop().call_later(
+                _START_PATIENCE / 2, self._start_unless_busy, len(self._untried)
+            )
+        else:
+            self._start()
+
+    def _start(self) -> None:
+        """A client that connects early should not be handed half of the fleet, only to see it change."""
+        if not self._started:
+            self._started = True
+            self._plan()
+            self._arm(0)
+
+    def on_config(self, source: Input) -> None:
+        assert source.config is not None
+        self.aligner.forget(source.lane)
+        source.tune()
+        self.store.save(source.settings, source.config)
+        self._changed.add(source)
+        if source.listeners:
+            self._connect_forwarders()
         if self._started:
             self._arm(0)
 
-    def on_connected(self, index: int, connected: bool) -> None:
-        self.aligner.set_connected(index, connected)
-        self._untried.discard(index)
-        if not self._untried:
-            self._all_tried.set()
-        self._advance()
+    def on_connection(self, source: Input) -> None:
+        self.aligner.set_connected(source.lane, source.is_connected)
+        self._untried.discard(source)
+        if not self._untried and not self._started:
+            asyncio.get_running_loop().call_soon(self._start)
+        elif not source.is_connected:
+            self.advance()
 
-    def _advance(self) -> None:
+    def _plan_if_due(self) -> None:
+        if self._changed and time.monotonic() >= self._plan_after:
+            self._plan()
+
+    def _plan(self) -> None:
+        started = time.monotonic()
+        self._changed.clear()
+        aligned = [output for output in self.outputs if isinstance(output, AlignedOutput)]
+        for source in self.inputs:
+            source.tune()
+        for output in aligned:
+            output.plan(self.settings, self.inputs)
+        self._by_cursor = {output.cursor: output for output in aligned if output.server.config}
+        self.aligner.arrange([source.lane for source in self.inputs], list(self._by_cursor))
+        self._connect_forwarders()
+        spent = time.monotonic() - started
+        self._plan_after = (
+            max(self._plan_after, started - _PLANNING_BURST / _PLANNING_SHARE) + spent / _PLANNING_SHARE
+        )
+
+    def _connect_forwarders(self) -> None:
+        forwarders = [
+            (self.settings.forwarded(o.settings), o) for o in self.outputs if isinstance(o, Forwarder)
+        ]
+        for source in self.inputs:
+            own = [output for entry, output in forwarders if entry == source.settings]
+            source.listeners = [output.send for output in own]
+            for output in own:
+                if source.config:
+                    output.describe(source.config)
+
+    def advance(self) -> None:
         """Only the timer ends a wait: when data wakes us, other inputs' data may lie unread beside it."""
-        if self._started:
-            self._publish(self.aligner.take_complete())
-            self._arm(self.aligner.next_deadline())
+        if not self._started:
+            return
+        self._plan_if_due()
+        self._publish(self.aligner.take_complete())
+        if self._timer is None or self.aligner.front is None:
+            self._arm(self.aligner.next_deadline(time.monotonic_ns()))
 
     def _arm(self, deadline: int | None) -> None:
         """A timer that fires too soon only sets itself again, so it is moved only to be sooner."""
@@ -92,57 +214,77 @@ class Concentrator:
             self._timer.cancel()
         now = time.monotonic_ns()
         self._timer_deadline = max(deadline, now)
-        # The loop counts in whole milliseconds, and rounds.
-        self._timer = asyncio.get_running_loop().call_later(
-            max(deadline - now, 0) / 1e9 + 0.0006, self._on_timer
-        )
+        delay = max(deadline - now, 0) / 1e9 + 0.0006  # the loop counts in whole milliseconds, and rounds
+        self._timer = asyncio.get_running_loop().call_later(delay, self._on_timer)
 
     def _on_timer(self) -> None:
-        now, deadline = time.monotonic_ns(), self._timer_deadline
-        self._timer = self._timer_deadline = None
-        if deadline is not None and now - deadline > _STALL:
-            self._timer_deadline = now
-            self._timer = asyncio.get_running_loop().call_later(
-                0.001, self._end_waits
-            )  # read the sockets first
+        now = time.monotonic_ns()
+        if now - (self._timer_deadline or now) > _STALL:  # read the sockets first
+            self._timer = asyncio.get_running_loop().call_later(0.001, self._end_waits)
         else:
             self._end_waits()
 
     def _end_waits(self) -> None:
         self._timer = self._timer_deadline = None
+        now = time.monotonic_ns()
         try:
-            self._current_merger()
-            self._publish(self.aligner.take_due(time.monotonic_ns(), host_offset()))
+            self._watch_for_leaps(now)
+            self._plan_if_due()
+            self._publish(self.aligner.take_due(now, self.host_offset))
         finally:
-            self._arm(self.aligner.next_deadline())
+            self._arm(self.aligner.next_deadline(time.monotonic_ns()))
+            if self._changed:
+                self._arm(round(self._plan_after * 1e9))
 
-    def _current_merger(self) -> Merger:
-        if self._merger is None:
-            settings = self._settings
-            self._merger = Merger([source.config for source in self.inputs], settings.pdc.rate, settings.fill)
-            for output in self.outputs:
-                output.follow(self._merger)
-        return self._merger
+    def _watch_for_leaps(self, now: int) -> None:
+        self.host_offset = self.leap_watch.host_offset(now, time.time_ns()) or self.host_offset
+        if (front := self.aligner.front) is not None and now - self._leap_looked_at > SECOND // 5:
+            self._leap_looked_at = now
+            heard = (
+                source
+                for source in self.inputs
+                if source.newest and source.lane.connected and not source.lane.lead
+            )
+            self.leap_watch.look(
+                slot_time(front, self.aligner.rate), (source.newest[QUALITY_OFFSET] for source in heard)
+            )
 
-    def _publish(self, slots: list[Slot]) -> None:
-        for slot in slots:
-            merger = self._current_merger()
-            if not merger.layout.pmus:
+    def _publish(self, results: Results) -> None:
+        for cursor, slot in results:
+            if (output := self._by_cursor.get(cursor)) is None:
                 continue
-            row = merger.merge(slot)
-            for output in self.outputs:
-                output.publish(row)
-            self._count(slot, row)
+            if self._changed:
+                slot = _without(
+                    slot, [place for place, source in enumerate(output.inputs) if source in self._changed]
+                )
+            row = output.publish(slot, self.aligner.jumps)
+            if row is not None:
+                self._count(cursor, slot, row.filled)
 
-    def _count(self, slot: Slot, row: Row) -> None:
-        if self.aligner.jumps != self._jumps:
-            self._jumps = self.aligner.jumps
-            log.warning("the stream's time has jumped to %s", format_time(row.time_ns))
-        self.slots += 1
-        self.newest = row
+    def _count(self, cursor: Cursor, slot: Finished, filled: Mask) -> None:
+        newest, newest_incomplete = self._counted
+        if self.aligner.jumps > self.jumps:
+            self.jumps, newest, newest_incomplete = self.aligner.jumps, -1, -1
+            log.warning(
+                "the stream's time has jumped to %s", format_time(slot_time(slot.number, self.aligner.rate))
+            )
+        self.slots += slot.number > newest
         if slot.first_arrival is not None:
             self.wait_time.observe((time.monotonic_ns() - slot.first_arrival) / 1e9)
-        if row.missing.any():
-            self.incomplete += 1
-            self.missing += row.missing
-            self.filled += row.filled
+        for place in np.flatnonzero(slot.missing).tolist():
+            lane = cursor.lanes[place]
+            if lane.cursor is cursor and slot.number % lane.stride == 0:
+                lane.missing += 1
+                lane.filled += bool(filled[place])
+                self.incomplete += slot.number > newest_incomplete
+                newest_incomplete = max(newest_incomplete, slot.number)
+        self._counted = (max(newest, slot.number), newest_incomplete)
+
+
+def _without(slot: Finished, places: list[int]) -> Finished:
+    """An output that has not been planned anew cannot read the frames of an input that has changed."""
+    frames, missing = list(slot.frames), slot.missing.copy()
+    for place in places:
+        frames[place], missing[place] = None, True
+    following = {place: found for place, found in slot.following.items() if place not in places}
+    return slot._replace(frames=frames, missing=missing, following=following)

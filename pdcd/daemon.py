@@ -5,32 +5,36 @@ import logging
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
 
-from c37118.net.address import Address
 from pdcd import metrics
 from pdcd.concentrator import Concentrator
-from pdcd.describe import describe_alignment, doubts
+from pdcd.describe import check_sizes, describe_alignment, doubts
+from pdcd.inputs import Input
 from pdcd.settings import Settings
-from pdcd.status import input_condition, input_status
+from pdcd.status import DELIVERING, input_condition, input_status
 from synchrod import __version__
-from synchrod.http import serve_http
+from synchrod.http import HttpListener
 from synchrod.metrics import Status
+from synchrod.reloading import Reloader
+from synchrod.servers import Servers
 from synchrod.times import format_time
 
 log = logging.getLogger("pdcd")
 
-_DELIVERING = ("ok", "invalid", "unsynchronised", "off-grid", "other-rate")
 _WATCH_INTERVAL = 1.0  # s; a condition is logged once it has been seen twice in a row
+_INPUTS_AT_A_TIME = 25  # between two turns of the event loop
 
 
 class Daemon:
     program = "pdcd"
     metric_groups = metrics.GROUPS
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, path: Path | None = None) -> None:
         self.concentrator = Concentrator(settings)
-        self.http_address: Address | None = None
-        self._settings = settings
+        self.http = HttpListener(self)
+        self._servers = Servers("pdcd")
+        self._reloader = Reloader(path, Settings, self._apply)
         self._started = time.monotonic()
 
     async def run(self) -> None:
@@ -39,57 +43,71 @@ class Daemon:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        settings = self._settings
         async with AsyncExitStack() as stack:
-            for output in self.concentrator.outputs:
-                await stack.enter_async_context(output.server)
-            if settings.http:
-                self.http_address = await stack.enter_async_context(serve_http(settings.http.listen, self))
-            summary = "; ".join(describe_alignment(settings))
-            log.info("pdcd %s: %d input(s); %s", __version__, len(settings.input), summary)
-            for doubt in doubts(settings):
-                log.warning("%s", doubt)
-            for output, entry in zip(self.concentrator.outputs, settings.output, strict=True):
-                log.info("serving ID %d on %s", entry.id, output.server.url)
+            for part in (self.http, self._servers, self.concentrator):
+                stack.push_async_callback(part.close)
+            self._reloader.listen()
+            await self._apply(self.concentrator.settings)
             tasks = await stack.enter_async_context(asyncio.TaskGroup())
-            for work in (self.concentrator.run(), self._log_conditions()):
+            for work in (self._reloader.run(), self._log_conditions()):
                 stack.callback(tasks.create_task(work).cancel)
             yield
 
+    async def _apply(self, settings: Settings) -> None:
+        concentrator = self.concentrator
+        stored = await asyncio.to_thread(concentrator.prepare, settings)
+        known = {source.settings: source.config for source in concentrator.inputs}
+        await asyncio.to_thread(
+            check_sizes, settings, known | {e: c for e, c in stored.items() if e.config_file}
+        )
+        before = {output.server for output in concentrator.outputs}
+        async with self.http.moving_to(settings.http.listen if settings.http else None):
+            servers = await self._servers.apply(settings.output)
+            concentrator.apply(settings, stored, servers)
+        log.info(
+            "pdcd %s: %d input(s); %s",
+            __version__,
+            len(settings.input),
+            "; ".join(describe_alignment(settings)),
+        )
+        for doubt in doubts(settings):
+            log.warning("%s", doubt)
+        for server, entry in zip(servers, settings.output, strict=True):
+            if server not in before:
+                log.info("serving ID %d on %s", entry.id, server.url)
+
     async def _log_conditions(self) -> None:
-        inputs = self.concentrator.inputs
-        seen, logged = ["ok"] * len(inputs), ["ok"] * len(inputs)
+        states: dict[Input, tuple[str, str]] = {}  # last seen, and last logged
         while True:
-            await asyncio.sleep(_WATCH_INTERVAL)
-            for index, source in enumerate(inputs):
-                state, problem = input_condition(self.concentrator, self._settings, index)
-                if state == "down":  # the input logs that itself
-                    logged[index] = "ok"
-                elif state == seen[index] != logged[index]:
-                    logged[index] = state
+            inputs = self.concentrator.inputs
+            await asyncio.sleep(max(_WATCH_INTERVAL, len(inputs) / 200))
+            states = {source: states.get(source, ("ok", "ok")) for source in inputs}
+            for number, (source, (seen, logged)) in enumerate(states.items(), 1):
+                state, problem = input_condition(self.concentrator, source)
+                if state == "down":  # its paths log that themselves
+                    logged = "ok"
+                elif state == seen != logged:
+                    logged = state
                     log.log(
                         logging.WARNING if problem else logging.INFO,
                         "%s: %s",
                         source,
                         problem or "good again",
                     )
-                seen[index] = state
-                if index % 32 == 31:
+                states[source] = (state, logged)
+                if number % _INPUTS_AT_A_TIME == 0:
                     await asyncio.sleep(0)
 
     def why_not_ready(self) -> str:
-        states = (
-            input_condition(self.concentrator, self._settings, i)[0] for i in range(len(self._settings.input))
-        )
-        return (
-            ""
-            if self.concentrator.slots and any(s in _DELIVERING for s in states)
-            else "no input is delivering"
-        )
+        states = (input_condition(self.concentrator, source)[0] for source in self.concentrator.inputs)
+        return "" if any(state in DELIVERING for state in states) else "no input is delivering"
 
-    def status(self) -> Status:
-        concentrator, settings = self.concentrator, self._settings
-        inputs = [input_status(concentrator, settings, index) for index in range(len(settings.input))]
+    async def status(self) -> Status:
+        concentrator, inputs = self.concentrator, []
+        for number, source in enumerate(concentrator.inputs, 1):
+            inputs.append(input_status(concentrator, source))
+            if number % _INPUTS_AT_A_TIME == 0:
+                await asyncio.sleep(0)
         outputs = [output.status() for output in concentrator.outputs]
         problems = [f"input {e['name']}, ID {e['id']}: {e['problem']}" for e in inputs if e["problem"]]
         problems += [f"output {entry['url']}: {entry['problem']}" for entry in outputs if entry["problem"]]
@@ -97,13 +115,14 @@ class Daemon:
             "program": self.program,
             "version": __version__,
             "uptime_seconds": round(time.monotonic() - self._started, 3),
-            "ready": not self.why_not_ready(),
-            "problems": problems,
-            "rate": settings.pdc.rate,
-            "time": format_time(concentrator.newest.time_ns) if concentrator.newest else None,
+            "ready": any(entry["state"] in DELIVERING for entry in inputs),
+            "problems": [*filter(None, [self._reloader.problem]), *problems],
+            **self._reloader.status(),
+            "rate": concentrator.aligner.rate,
+            "time": None if concentrator.time_ns is None else format_time(concentrator.time_ns),
             "slots": concentrator.slots,
             "slots_incomplete": concentrator.incomplete,
-            "time_jumps": concentrator.aligner.jumps,
+            "time_jumps": concentrator.jumps,
             "wait_seconds": concentrator.wait_time.snapshot(),
             "inputs": inputs,
             "outputs": outputs,

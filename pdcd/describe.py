@@ -1,11 +1,21 @@
 """Settings in words, for `pdcd check` and the start of the log."""
 
-from pdcd.settings import Settings
+from collections.abc import Mapping
+
+from c37118 import Config, EncodeError
+from c37118.data_codec import check_data_size
+from c37118.net.endpoint import parse_endpoint
+from pdcd.merger import Described
+from pdcd.selection import chosen_inputs, select
+from pdcd.settings import InputSettings, OutputSettings, Settings
+from synchrod.errors import UsageError
+from synchrod.links import LinkSettings, link_doubts
 
 _FILLS = {
     "none": "none; a missing block is sent as absent",
     "hold": "the last values are repeated for up to {} frames, with STAT bit 9 set",
     "predict": "the last values, with angles turned on, for up to {} frames, with STAT bit 9 set",
+    "interpolate": "up to {} frames, between their neighbours or else predicted, with STAT bit 9 set",
 }
 
 
@@ -18,24 +28,67 @@ def describe_alignment(settings: Settings) -> list[str]:
     ]
 
 
+def _describe_link(link: LinkSettings) -> str:
+    parts = {
+        f"data by {link.data_url}": link.data_url,
+        f"only {', '.join(link.allow or ())}": link.allow,
+        "TLS": link.tls,
+        "spontaneous": link.spontaneous,
+    }
+    return "".join(f", {text}" for text, applies in parts.items() if applies)
+
+
+def _describe_output(output: OutputSettings) -> str:
+    if output.forward:
+        return f'forwards input "{output.forward}" at once'
+    parts = {
+        f"with PMUs {', '.join(map(str, output.pmus or ()))}" if output.pmus else "with all PMUs": True,
+        f"channels {', '.join(output.channels or ())}": output.channels,
+        f"{len(output.pmu)} of them changed": output.pmu,
+        f"waiting {output.wait_ms or 0:g} ms": output.wait_ms is not None,
+        f"{output.rate} frames/s" + ", filtered" * (output.downsample == "filter"): output.rate,
+        output.format: output.format != "float-polar",
+    }
+    return ", ".join(text for text, applies in parts.items() if applies)
+
+
 def describe(settings: Settings) -> list[str]:
     lines = describe_alignment(settings)
-    lines += [f"input: {i.url}, ID {i.id}" + (f' ("{i.name}")' if i.name else "") for i in settings.input]
+    for entry in settings.input:
+        name = f' ("{entry.name}")' if entry.name else ""
+        lines.append(f"input: {' and '.join(entry.url)}, ID {entry.id}{name}{_describe_link(entry)}")
     for output in settings.output:
-        pmus = f"PMUs {', '.join(map(str, output.pmus))}" if output.pmus else "all PMUs"
-        lines.append(f"output: {output.url}, ID {output.id}, with {pmus}")
+        lines.append(
+            f"output: {output.url}, ID {output.id}{_describe_link(output)}, {_describe_output(output)}"
+        )
+    lines.append(f"last known configurations: in {settings.pdc.state_dir}")
     return [*lines, f"http: {f'http://{settings.http.listen}' if settings.http else 'off'}"]
+
+
+def check_sizes(settings: Settings, configs: Mapping[InputSettings, Config | None]) -> None:
+    """Refuses an output that is too large for a frame, as far as the inputs' configurations are known."""
+    known = [Described(entry, config) for entry in settings.input if (config := configs.get(entry))]
+    for output in settings.output:
+        if known and not output.forward:
+            selection, _ = select(
+                output, chosen_inputs(output, known), {entry: entry.label for entry in settings.input}
+            )
+            try:
+                check_data_size(
+                    Config(0, 1, selection.pmus), output.options().frame_limit(parse_endpoint(output.url))
+                )
+            except EncodeError as error:
+                raise UsageError(f"output {output.url}: {error}") from None
 
 
 def doubts(settings: Settings) -> list[str]:
     """What is allowed, but probably not meant."""
-    ids = {entry.id for entry in settings.input}
-    found = [
-        f"output {output.url} lists PMU {id}, which is no input's ID; it must be a block inside one of them"
-        for output in settings.output
-        for id in output.pmus or ()
-        if id not in ids
-    ]
+    ids, found = {entry.id for entry in settings.input}, link_doubts(settings.output)
+    for output in settings.output:
+        if strangers := [str(id) for id in output.pmus or () if id not in ids]:
+            found.append(
+                f"{output.url} lists PMU {', '.join(strangers[:20])}: it must be a block inside some input"
+            )
     if settings.archive:
         found.append("[archive] has no effect: this version records nothing")
     return found

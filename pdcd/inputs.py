@@ -1,138 +1,222 @@
-"""One input: keeps its connection up, and reads the time stamp of each frame."""
+"""One input: its configuration, and the time stamp of each frame that its paths bring."""
 
 import asyncio
 import logging
-import random
+import math
 import struct
-import time
+from collections.abc import Callable
+from dataclasses import replace
+from time import monotonic_ns
 from typing import Protocol
 
-from c37118 import Config, LinkError
-from c37118.envelope import MAX_FRAME
-from c37118.net.address import parse_address
-from c37118.net.link import Link, LinkCounters
+from c37118 import Config, Stat
+from c37118.envelope import HEAD_SIZE, MAX_FRAME
+from c37118.net.link import LinkCounters
+from c37118.net.ports import Ports
 from c37118.timing import SECOND, describe_rate, join_time, nearest_slot, slot_time
+from pdcd.aligner import Aligner
+from pdcd.leap_watch import LeapWatch
+from pdcd.paths import Path, Receiver
 from pdcd.settings import InputSettings
+from pdcd.slots import Lane, Slot
 
 log = logging.getLogger("pdcd")
 
-_FIRST_DELAY, _LONGEST_DELAY = 0.25, 5.0  # s between attempts to connect
 _ON_GRID = 100_000  # ns; a coarse TIME_BASE widens it
 _FAR_OFF_GRID = 1_000_000  # ns; at 1 Hz from nominal, moving a frame this far is 0.6 % TVE
 _LAST_SECOND = 0xFF000000  # the stream's own stamps must not run past the end of SOC
+_STAMPS_REMEMBERED = 1024  # to tell the copies that redundant paths bring
+_FLAWED = (Stat.VALIDITY | Stat.MODIFIED) >> 8
 _STAMP = struct.Struct(">6xII")
 
 
-def next_delay(delay: float | None) -> float:
-    """The back-off: None starts it again."""
-    return _FIRST_DELAY if delay is None else min(2 * delay, _LONGEST_DELAY)
-
-
 class Sink(Protocol):
-    def on_frame(self, index: int, time_ns: int, frame: bytes, moved: bool) -> None: ...
-    def on_config(self, index: int, config: Config) -> None: ...
-    def on_connected(self, index: int, connected: bool) -> None: ...
+    aligner: Aligner
+    leap_watch: LeapWatch
+
+    def advance(self) -> None: ...
+    def on_config(self, source: "Input") -> None: ...
+    def on_connection(self, source: "Input") -> None: ...
 
 
 class Input:
-    def __init__(self, index: int, settings: InputSettings, rate: int, sink: Sink) -> None:
+    def __init__(self, settings: InputSettings, stored: Config | None, sink: Sink, ports: Ports) -> None:
         self.settings = settings
+        self.stored = stored  # for a source that gives none
         self.config: Config | None = None  # the last known, kept while the link is down
+        self.lane = Lane()
         self.counters = LinkCounters()
-        self.received = 0
-        self.off_grid = 0
+        self.received = self.off_grid = self.copies = 0
         self.skipped = 0  # between the slots, because the input has another rate
-        self.connects = 0
-        self.why_down = "not tried yet"  # empty while connected
         self.stamp_problem = ""  # of the newest frame
         self.newest = b""
-        self._index = index
-        self._rate = rate
+        self.listeners: list[Callable[[bytes], None]] = []  # told of each frame at once
+        self.paths = [Path(self, url, ports) for url in settings.url]
         self._sink = sink
-        self._time_base = 1
-        self._tolerance = _ON_GRID
-        self._has_other_rate = False
+        self._is_retired = False
+        self._known_stamps: dict[bytes, Slot] = {}
+        self._seen: dict[bytes, None] = {}
+        if stored and stored.data_frame_size <= MAX_FRAME:
+            self.config = stored
 
     def __str__(self) -> str:
         return f"input {self.settings.label}, ID {self.settings.id}"
 
-    async def run(self) -> None:
-        """Never returns."""
-        address, ask_cfg3 = parse_address(self.settings.url), self.settings.cfg3
-        delay: float | None = None
-        logged = ""
-        while True:
-            link = Link(
-                self.settings.id,
-                self._on_config,
-                self._on_data,
-                timeout=self.settings.timeout_s,
-                ask_cfg3=ask_cfg3,
-                counters=self.counters,
-            )
-            started, received = time.monotonic(), self.received
-            try:
-                await link.open(address)
-                reason = await link.ended()
-            except LinkError as error:
-                reason = str(error)
-            finally:
-                link.close()
-            # A device that hangs up on CFG-3 is asked for CFG-2; if that fails too, the cause was another.
-            if link.config is None:
-                ask_cfg3 = self.settings.cfg3 and not link.hung_up_on_cfg3
-            self.why_down = reason
-            self._sink.on_connected(self._index, False)
-            if reason != logged or self.received > received:
-                log.warning("%s: %s; trying again", self, reason)
-                logged = reason
-            has_worked = self.received > received and time.monotonic() - started > _LONGEST_DELAY
-            delay = next_delay(None if has_worked else delay)
-            await asyncio.sleep(delay * random.uniform(0.8, 1.0))  # so that a fleet does not dial in step
+    @property
+    def is_connected(self) -> bool:
+        return any(not path.why_down and path.agrees for path in self.paths)
 
-    def _on_config(self, config: Config) -> None:
-        if config.data_frame_size > MAX_FRAME:  # it can never send data, and its rows would only waste memory
-            self.counters.rejected += 1
-            return
-        if config != self.config:
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            for path in self.paths:
+                tasks.create_task(path.run())
+
+    def retire(self) -> None:
+        """It has left the settings, and nothing more of it may reach the aligner."""
+        self._is_retired = True
+        for path in self.paths:
+            if path.link:
+                path.link.close()
+
+    def refresh_certificates(self) -> None:
+        for path in self.paths:
+            if self.settings.tls and path.options.tls:
+                self.settings.tls.load_into(path.options.tls)
+
+    def tune(self) -> None:
+        """After a change of the configuration, or of the concentrator's rate."""
+        if self.config:
+            rate, own = self._sink.aligner.rate, self.config.rate
+            self.lane.stride = rate // math.gcd(rate, own) if own > 0 else max(1, -own * rate)
+            self._known_stamps = self._sink.aligner.stamps(self.config.time_base)
+
+    def on_path_config(self, path: Path) -> None:
+        config = path.config
+        assert config is not None
+        assert path.link is not None
+        others = [other for other in self.paths if other is not path and other.agrees and not other.why_down]
+        # While another path still delivers, one that disagrees has to have changed to be believed.
+        is_believed = not others or (path.agrees and not _same_meaning(config, self.config))
+        if config.data_frame_size <= MAX_FRAME and is_believed and config != self.config:
             self.config = config
-            self._time_base = config.time_base
-            self._tolerance = max(_ON_GRID, SECOND // config.time_base)
-            self._has_other_rate = config.rate not in (0, self._rate)
             stations = ", ".join(f'{pmu.id} "{pmu.station}"' for pmu in config.pmus[:4])
             more = f" and {len(config.pmus) - 4} more" if len(config.pmus) > 4 else ""
             log.info("%s: carries PMU %s%s at %s", self, stations, more, describe_rate(config.rate))
-            self._sink.on_config(self._index, config)
-        elif self.why_down:
-            log.info("%s: connected again", self)
-        if self.why_down:
-            self.why_down = ""
-            self.connects += 1
-            self._sink.on_connected(self._index, True)
+            self._sink.on_config(self)
+        elif not self.lane.connected:
+            log.info("%s: connected%s", self, ", with its stored configuration" * path.link.uses_stored)
+        if not path.link.uses_stored:
+            self.stored = self.config
+        for other in self.paths:
+            other.agrees = other.config is not None and _same_meaning(other.config, self.config)
+        self._sink.on_connection(self)
 
-    def _on_data(self, frame: bytes) -> None:
+    def on_path_down(self, path: Path) -> None:
+        if self._is_retired:
+            return
+        if not self.is_connected and (left := next((p for p in self.paths if not p.why_down), None)):
+            self.on_path_config(left)
+        self._sink.on_connection(self)
+
+    def make_receiver(self, path: Path) -> Receiver:
+        return self._on_frame if len(self.paths) == 1 else lambda frame: self._on_copy(path, frame)
+
+    def _on_frame(self, frame: bytes) -> None:
+        # The usual frame follows its input's last, into a slot that another input has opened.
+        # What the aligner would do with it is done here, in a concentrator's hottest code.
+        lane = self.lane
+        slot = self._known_stamps.get(frame[6:14])
+        if slot is not None and lane.in_step:
+            number, index = slot.number, lane.index
+            is_open = slot.frames[index] is None and number >= lane.cursor.next  # type: ignore[union-attr]
+            if number == lane.newest + lane.stride and is_open and not self.listeners:
+                self.received += 1
+                self.newest = slot.frames[index] = frame
+                lane.last_arrival = slot.arrivals[index] = now = monotonic_ns()
+                lane.offsets.append(now - slot.time_ns)
+                lane.newest = number
+                slot.countdown -= 1
+                if slot.countdown <= 0:
+                    self._sink.advance()
+                return
+        self._examine(frame)
+
+    def _on_copy(self, path: Path, frame: bytes) -> None:
+        """The first good copy wins. A flawed one is kept only until a better one comes."""
+        if not path.agrees or self.config is None:
+            self.counters.rejected += 1
+            return
+        if (stamp := frame[6:14]) in self._seen:
+            self.copies += 1
+            return
+        offset, is_flawed = HEAD_SIZE, False
+        for pmu in self.config.pmus:
+            is_flawed |= bool(frame[offset] & _FLAWED)
+            offset += pmu.block_size
+        if is_flawed and b"?" + stamp not in self._seen and sum(not p.why_down for p in self.paths) > 1:
+            self._remember(b"?" + stamp)
+            self._examine(frame, is_spare=True)
+        elif b"?" + stamp in self._seen:  # counted and passed on already, as the flawed copy
+            self._remember(stamp)
+            self.copies += 1
+            self._examine(frame, is_second=True)
+        else:
+            self._remember(stamp)
+            self._on_frame(frame)
+
+    def _remember(self, stamp: bytes) -> None:
+        self._seen[stamp] = None
+        if len(self._seen) > _STAMPS_REMEMBERED:
+            del self._seen[next(iter(self._seen))]
+
+    def _examine(self, frame: bytes, is_spare: bool = False, is_second: bool = False) -> None:
+        config, aligner, now = self.config, self._sink.aligner, monotonic_ns()
+        assert config is not None
         soc, fraction = _STAMP.unpack_from(frame)
-        fraction &= 0xFFFFFF
-        if fraction > self._time_base or soc > _LAST_SECOND:
+        quality, fraction = fraction >> 24, fraction & 0xFFFFFF
+        if fraction > config.time_base or soc > _LAST_SECOND:
             self.counters.rejected += 1
             self.stamp_problem = "its time stamps are impossible"
             return
-        self.received += 1
-        self.newest = frame
-        self.stamp_problem = ""
-        time_ns = join_time(soc, fraction, self._time_base)
-        miss = abs(time_ns - slot_time(nearest_slot(time_ns, self._rate), self._rate))
-        if miss > self._tolerance:
-            if self._has_other_rate and not self._stands_for_a_slot(time_ns):
+        self.received += not is_second
+        self.newest, self.stamp_problem = frame, ""
+        for listener in self.listeners if not is_second else ():
+            listener(frame)
+        time_ns = self._sink.leap_watch.continuous(
+            join_time(soc, fraction, config.time_base), quality, now - aligner.offset
+        )
+        number = nearest_slot(time_ns, aligner.rate)
+        miss = abs(time_ns - slot_time(number, aligner.rate))
+        is_off_grid = miss > max(_ON_GRID, SECOND // config.time_base)
+        if is_off_grid and config.rate not in (0, aligner.rate):
+            instant = slot_time(nearest_slot(time_ns, config.rate), config.rate)
+            if instant != slot_time(
+                nearest_slot(instant, aligner.rate), aligner.rate
+            ):  # of its own, and none of ours
                 self.skipped += 1
                 return
-            self.off_grid += 1
-            if miss > _FAR_OFF_GRID:
-                self.stamp_problem = "its time stamps lie between the reporting instants, and are moved"
-        self._sink.on_frame(self._index, time_ns, frame, miss > _FAR_OFF_GRID)
+        self.off_grid += is_off_grid
+        if is_moved := is_off_grid and miss > _FAR_OFF_GRID:
+            self.stamp_problem = "its time stamps lie between the reporting instants, and are moved"
+        aligner.add(self.lane, time_ns, frame, now, is_moved, is_spare)
+        if is_off_grid:
+            self.lane.in_step = False
+        elif not self._sink.leap_watch.is_near:
+            aligner.remember(config.time_base, frame[6:14], number)
+        self._sink.advance()
 
-    def _stands_for_a_slot(self, time_ns: int) -> bool:
-        """Whether the input's own nearest reporting instant is also one of ours."""
-        assert self.config is not None
-        instant = slot_time(nearest_slot(time_ns, self.config.rate), self.config.rate)
-        return instant == slot_time(nearest_slot(instant, self._rate), self._rate)
+
+def _same_meaning(one: Config, other: Config | None) -> bool:
+    """Whether a data frame reads the same under both, as under a device's CFG-2 and its CFG-3."""
+
+    def essence(config: Config) -> object:
+        return replace(config, pmus=()), [
+            (
+                (pmu.id, pmu.format, pmu.nominal, len(pmu.digitals)),
+                [(p.name[:15].strip(), f"{p.scale:.5g}", p.angle_offset) for p in pmu.phasors],
+                [(analog.scale, analog.offset) for analog in pmu.analogs],
+            )
+            for pmu in config.pmus
+        ]
+
+    return one is other or (other is not None and essence(one) == essence(other))

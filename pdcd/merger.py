@@ -1,83 +1,131 @@
-"""Turns a finished slot into one row of values for all PMUs, with its gaps filled or marked."""
+"""Turns a finished slot into one row of checked values, with its gaps filled or marked."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from c37118 import Config, Stat, TimeQuality
+from c37118 import Config, Format, PmuConfig, Stat, TimeQuality
 from c37118.envelope import HEAD_SIZE, QUALITY_OFFSET
-from c37118.layout import Layout, Values
-from c37118.timing import slot_time
-from pdcd.aligner import Slot
-from pdcd.filling import Filler, Mask
+from c37118.layout import Layout, Values, wrap_angle
+from pdcd.filling import Filler, Integers
 from pdcd.settings import FillSettings
+from pdcd.slots import Finished, Mask
+
+_LOWEST_FREQUENCY = 10.0  # Hz; below it lie deviations sent as frequencies, and the 0 of an idle block
+_IDLE_FREQUENCY = 65.536  # 0 Hz, wrapped in an integer FREQ
+
+
+class Described(NamedTuple):
+    """An input, as far as merging is concerned."""
+
+    key: Hashable
+    config: Config
+    freq_is_deviation: bool = False
 
 
 class Row(NamedTuple):
-    time_ns: int
     quality: int
     values: Values  # in the order of the merger's layout
-    missing: Mask  # by input
     filled: Mask  # by input: some block of it was
 
 
-class Merger:
-    """For one set of configurations. An input that has none yet is None, and has no blocks."""
+def is_impossible(freq: Values) -> Mask:
+    """STAT is no proof: devices mark such blocks as good."""
+    return np.asarray((freq < _LOWEST_FREQUENCY) | (np.abs(freq - _IDLE_FREQUENCY) < 1e-9))
 
-    def __init__(self, configs: Sequence[Config | None], rate: int, fill: FillSettings) -> None:
-        self.stream_ids = {index: config.id for index, config in enumerate(configs) if config}
-        self._rate = rate
+
+class Merger:
+    def __init__(
+        self, inputs: Sequence[Described], rate: int, fill: FillSettings, old: "Merger | None" = None
+    ) -> None:
+        self.inputs = tuple(inputs)
+        self.fill = fill
         # The slot's frames are joined whole, envelopes included, so that nothing is sliced per frame.
-        self._blanks = [bytes(config.data_frame_size if config else 0) for config in configs]
-        pmus, offsets, inputs, quality_bytes, picked = [], [], [], [], []
+        self._blanks = [bytes(entry.config.data_frame_size) for entry in inputs]
+        pmus: list[PmuConfig] = []
+        offsets, owners, quality_bytes = [], [], []
+        #: For each input, the number of its first block.
+        self.first_block: dict[Hashable, int] = {}
         frame_start = 0
-        for index, config in enumerate(configs):
-            offset = frame_start + HEAD_SIZE
-            for pmu in config.pmus if config else ():
+        for place, (key, config, _) in enumerate(inputs):
+            self.first_block[key], offset = len(pmus), frame_start + HEAD_SIZE
+            for pmu in config.pmus:
                 pmus.append(pmu)
                 offsets.append(offset)
-                inputs.append(index)
+                owners.append(place)
                 quality_bytes.append(frame_start + QUALITY_OFFSET)
-                picked.append(config is not None and config.rate > rate)
                 offset += pmu.block_size
-            frame_start += len(self._blanks[index])
+            frame_start += config.data_frame_size
         self.layout = Layout(pmus, offsets)
-        #: For each block, the input that it comes from.
-        self.inputs = np.array(inputs, np.intp)
+        self._owners = np.array(owners, np.intp)
         self._quality_bytes = np.array(quality_bytes, np.intp)
-        self._picked = np.flatnonzero(picked)
+        self._picked = np.array([inputs[place].config.rate > rate for place in owners], bool) * Stat.MODIFIED
+        lacks_nominal = [
+            inputs[o].freq_is_deviation and bool(p.format & Format.FLOAT_FREQ)
+            for o, p in zip(owners, pmus, strict=True)
+        ]
+        self._freq_offsets = np.array([pmu.nominal for pmu in pmus], float) * lacks_nominal
         self._filler = Filler(self.layout, fill.method, fill.max_gap, rate)
         self._quality = TimeQuality.FAILED
+        if old:
+            self._inherit(old)
 
-    def merge(self, slot: Slot) -> Row:
-        count = len(self._blanks)
-        missing = ~_unpack(slot.arrived, count)
-        joined = b"".join([frame or blank for frame, blank in zip(slot.frames, self._blanks, strict=True)])
-        values = self.layout.decode(joined)[0]
-        stat = values[self.layout.stat]
-        missing_blocks = missing[self.inputs]
+    def _inherit(self, old: "Merger") -> None:
+        before = {entry.key: entry for entry in old.inputs}
+        same = [entry for entry in self.inputs if before.get(entry.key) == entry]
+        blocks = (
+            [m.first_block[e.key] + n for e in same for n in range(len(e.config.pmus))] for m in (self, old)
+        )
+        self._filler.inherit(old._filler, *blocks)
+        self._quality = old._quality
 
-        # A frame's time quality would be lost in concentration, so it moves into its blocks' STAT.
-        qualities = np.frombuffer(joined, np.uint8)[self._quality_bytes]
-        codes = qualities & TimeQuality.CODE
-        if codes.any():
-            stat[:] = stat.astype(np.int64) | np.where(codes, Stat.SYNC_LOST, 0)
+    def merge(self, slot: Finished) -> Row:
+        layout = self.layout
+        is_complete = not slot.missing.any()
+        frames = (
+            slot.frames
+            if is_complete
+            else [f or blank for f, blank in zip(slot.frames, self._blanks, strict=True)]
+        )
+        values, qualities = self._decode(frames)  # type: ignore[arg-type]
+        missing = slot.missing[self._owners]
         if slot.moved:
-            moved = _unpack(slot.moved, count)[self.inputs]
-            stat[moved] = stat[moved].astype(np.int64) | Stat.SORTED_BY_ARRIVAL
-        if not missing_blocks.all():
-            self._quality = int(qualities[np.argmin(np.where(missing_blocks, 0xFF, codes))])
+            moved = np.isin(self._owners, slot.moved)
+            values[layout.stat] = values[layout.stat].astype(np.int64) | moved * Stat.SORTED_BY_ARRIVAL
+        if not qualities.any():
+            self._quality = 0 if is_complete or not missing.all() else self._quality
+        elif not missing.all():
+            self._quality = int(qualities[np.argmin(np.where(missing, 0xFF, qualities & TimeQuality.CODE))])
+        filled_blocks = self._filler.complete(slot.number, values, missing, self._following(slot))
+        if self._picked.any():
+            values[layout.stat] = values[layout.stat].astype(np.int64) | self._picked * ~missing
+        filled = np.zeros(len(self._blanks), bool)
+        filled[self._owners[filled_blocks]] = True
+        return Row(self._quality, values, filled)
 
-        filled_blocks = self._filler.complete(slot.number, values, missing_blocks)
-        if self._picked.size:
-            picked = self._picked[~missing_blocks[self._picked]]
-            stat[picked] = stat[picked].astype(np.int64) | Stat.MODIFIED
-        filled = np.zeros(count, bool)
-        filled[self.inputs[filled_blocks]] = True
-        return Row(slot_time(slot.number, self._rate), self._quality, values, missing, filled)
+    def _decode(self, frames: Sequence[bytes]) -> tuple[Values, Integers]:
+        layout, joined = self.layout, b"".join(frames)
+        values = layout.decode(joined)[0]
+        qualities = np.frombuffer(joined, np.uint8)[self._quality_bytes].astype(np.int64)
+        # A frame's time quality would be lost in concentration, so it moves into its blocks' STAT.
+        # An input's bit 10 is about its own configuration; an output raises it for the output's.
+        stat = values[layout.stat].astype(np.int64) & ~Stat.CONFIG_CHANGE
+        stat[qualities & TimeQuality.CODE != 0] |= Stat.SYNC_LOST
+        freq, angles = values[layout.freq], values[layout.angle]
+        freq += self._freq_offsets
+        if (impossible := is_impossible(freq)).any():
+            stat[impossible & (stat & Stat.VALIDITY == 0)] |= Stat.ERROR
+        values[layout.stat] = stat
+        if (beyond := np.abs(angles) > 3.1417).any():
+            with np.errstate(invalid="ignore"):
+                angles[beyond] = wrap_angle(angles[beyond])
+        return values, qualities
 
-
-def _unpack(bits: int, count: int) -> Mask:
-    packed = np.frombuffer(bits.to_bytes((count + 7) // 8, "little"), np.uint8)
-    return np.unpackbits(packed, count=count, bitorder="little").view(np.bool_)
+    def _following(self, slot: Finished) -> tuple[Values, Integers] | None:
+        if not slot.following:
+            return None
+        frames, slots = list(self._blanks), np.zeros(len(self._blanks), np.int64)
+        for place, (number, frame) in slot.following.items():
+            slots[place], frames[place] = number, frame
+        return self._decode(frames)[0], slots[self._owners]

@@ -1,6 +1,6 @@
 """pdcd's metrics, and where each stands in /status."""
 
-from synchrod.metrics import Metric, MetricGroup, output_metrics
+from synchrod.metrics import Metric, MetricGroup, output_metrics, reload_metrics
 
 _FRAME_COUNTS = {
     "received": "Good data frames",
@@ -9,12 +9,14 @@ _FRAME_COUNTS = {
     "late": "Frames that came after their slot had left",
     "early": "Frames stamped too far in the future",
     "duplicate": "Second frames for one slot",
+    "redundant": "Further copies that redundant paths brought",
     "skipped": "Frames between slots, or overtaken by a change of layout or time",
     "off_grid": "Frames whose time stamp was moved to the nearest slot",
     "rejected": "Frames with a foreign ID, a wrong size or an unreadable body",
 }
 _INPUT = (
     Metric("pdcd_input_connected", "gauge", "connected", "1 while connected and configured"),
+    Metric("pdcd_input_paths_up", "gauge", "paths_up", "Its paths that are connected and agree"),
     *(Metric(f"pdcd_input_frames_{key}_total", "counter", key, text) for key, text in _FRAME_COUNTS.items()),
     Metric("pdcd_input_crc_errors_total", "counter", "crc_errors", "Frames with a bad checksum"),
     Metric("pdcd_input_junk_bytes_total", "counter", "junk_bytes", "Bytes that were part of no good frame"),
@@ -37,4 +39,5 @@ GROUPS = (
     MetricGroup("", {}, _PDC),
     MetricGroup("inputs", {"input": "name", "id": "id"}, _INPUT),
     output_metrics("pdcd"),
+    reload_metrics("pdcd"),
 )

@@ -1,90 +1,213 @@
-"""One output stream: its choice of PMUs, encoded once for all its clients."""
+"""The outputs. Each frame is encoded once for all of an output's clients."""
 
 import logging
-from collections import Counter
+import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from c37118 import Config, EncodeError, Format, PmuConfig
+from c37118 import Config, ConfigFrame, EncodeError, Server, Stat, TimeQuality
+from c37118.codec import encode_config_frame
 from c37118.data_codec import DataCodec
-from pdcd.merger import Merger, Row
-from pdcd.settings import OutputSettings
+from c37118.envelope import restamp
+from c37118.leaps import Leaps
+from c37118.net.endpoint import SERIAL, parse_endpoint
+from c37118.timing import SECOND, slot_time
+from pdcd.inputs import Input
+from pdcd.merger import Described, Merger, Row
+from pdcd.rates import AntiAliasFilter, Converter, Timed, described
+from pdcd.selection import Binding, Selection, chosen_inputs, select
+from pdcd.settings import OutputSettings, Settings
+from pdcd.slots import Cursor, Finished
 from synchrod.metrics import Status
-from synchrod.service import make_server, server_status
+from synchrod.servers import server_status
 
 log = logging.getLogger("pdcd")
 
+_NOTHING_YET = "no input has given its configuration yet"
+_LEAP_BITS = TimeQuality.LEAP_DELETE | TimeQuality.LEAP_OCCURRED | TimeQuality.LEAP_PENDING
+
 
 class Output:
-    def __init__(self, settings: OutputSettings, rate: int) -> None:
-        self.server = make_server(settings, "pdcd")
-        self.problem = "no input has given its configuration yet"
-        self._settings = settings
-        self._rate = rate
-        self._pmus: list[PmuConfig] = []
-        self._changes = 0
-        self._codec: DataCodec | None = None
-        self._columns = np.empty(0, np.intp)
+    def __init__(self, server: Server, settings: OutputSettings) -> None:
+        self.server = server
+        self.settings = settings
+        self.problem = _NOTHING_YET
 
-    def follow(self, merger: Merger) -> None:
-        """Take on a new set of input configurations. Clients hear of it only if this stream changes."""
-        blocks, problem = self._select(merger)
-        pmus = [_as_floats(merger.layout.pmus[block]) for block in blocks]
-        self._columns = merger.layout.columns_of(blocks)
-        if not pmus:
-            self._codec = None
-        elif pmus != self._pmus or self._codec is None:
-            self._changes += bool(self._pmus)
-            counted = [replace(pmu, change_count=(pmu.change_count + self._changes) & 0xFFFF) for pmu in pmus]
-            config = Config(self._settings.id, self._rate, counted)
-            try:
-                self.server.configure(config)
-            except EncodeError as error:
-                self._codec, problem = None, f"it sends nothing: {error}"
-            else:
-                self._codec, self._pmus = DataCodec(config), pmus
-                log.info("output %s, ID %d, carries %d PMU(s)", self.server.url, config.id, len(pmus))
-        if problem and problem != self.problem:
+    def _report(self, problem: str) -> None:
+        if problem not in ("", _NOTHING_YET, self.problem):
             log.warning("output %s: %s", self.server.url, problem)
         self.problem = problem
 
-    def _select(self, merger: Merger) -> tuple[list[int], str]:
-        """The chosen blocks, and what is wrong with the choice. An input's ID stands for all its blocks."""
-        pmus = merger.layout.pmus
-        by_block_id: dict[int, list[int]] = {}
-        by_stream_id: dict[int, list[int]] = {}
-        for block, (pmu, index) in enumerate(zip(pmus, merger.inputs.tolist(), strict=True)):
-            by_block_id.setdefault(pmu.id, []).append(block)
-            by_stream_id.setdefault(merger.stream_ids[index], []).append(block)
-        found = by_stream_id | by_block_id
-        wanted = self._settings.pmus
-        blocks = list(
-            dict.fromkeys(b for id in wanted for b in found.get(id, ())) if wanted else range(len(pmus))
-        )
-        if unknown := [str(id) for id in wanted or () if id not in found]:
-            return blocks, f"no input has described PMU {', '.join(unknown)} yet, so it is left out"
-        if shared := [
-            str(id) for id, count in Counter(pmus[block].id for block in blocks).items() if count > 1
-        ]:
-            return blocks, f"several PMUs share ID {', '.join(shared)}, which clients may confuse"
-        return blocks, "" if blocks else "no input has given its configuration yet"
-
-    def publish(self, row: Row) -> None:
-        if self._codec is not None:
-            values = row.values.take(self._columns)[np.newaxis]
-            self.server.publish(self._codec.encode_rows([row.time_ns], [row.quality], values)[0])
-
     def status(self) -> Status:
-        pmus = [pmu.id for pmu in self._pmus] if self._codec else []
-        return server_status(self.server, self._settings.id) | {"pmus": pmus, "problem": self.problem}
+        config = self.server.config
+        status = server_status(self.server, self.settings.id)
+        problem = "; ".join(filter(None, (status["problem"], self.problem)))
+        return status | {"pmus": [pmu.id for pmu in config.pmus] if config else [], "problem": problem}
 
 
-def _as_floats(pmu: PmuConfig) -> PmuConfig:
-    """Float polar with every scale applied: the one format that all clients read alike, and that has NaN."""
-    return replace(
-        pmu,
-        format=Format.FLOAT_POLAR,
-        phasors=[replace(phasor, scale=1.0, angle_offset=0.0) for phasor in pmu.phasors],
-        analogs=[replace(analog, scale=1.0, offset=0.0) for analog in pmu.analogs],
-    )
+class Forwarder(Output):
+    """Passes one input on at once, byte for byte but for the stream's ID."""
+
+    _is_ready = False
+
+    def describe(self, config: Config) -> None:
+        own = replace(config, id=self.settings.id)
+        try:
+            if own != self.server.config:
+                self.server.configure(own)
+            self._is_ready = True
+            self._report(_link_problem(self.settings, own))
+        except EncodeError as error:
+            self._is_ready = False
+            self._report(f"it sends nothing: {error}")
+
+    def send(self, frame: bytes) -> None:
+        if self._is_ready:
+            self.server.publish(restamp(frame, id=self.settings.id))
+
+
+class _Shape:
+    """One layout of an aligned stream."""
+
+    def __init__(self, selection: Selection, config: Config, source_rate: int, method: str) -> None:
+        self.selection, self.config, self.source_rate, self.method = selection, config, source_rate, method
+        self.codec = DataCodec(config)
+        kind = AntiAliasFilter if method == "filter" else Converter
+        self.converter: AntiAliasFilter | Converter = kind(self.codec.layout, source_rate, config.rate)
+
+    def bind(self, merger: Merger) -> None:
+        self.binding = Binding(self.selection, self.codec.layout, merger)
+
+
+class AlignedOutput(Output):
+    """A new layout is announced by STAT bit 10 in the old one, and starts as that bit falls.
+
+    That is the standard's order, with a shorter notice. The new configuration is also sent unasked
+    at that moment, since openPDC asks only when the bit rises.
+    """
+
+    def __init__(self, server: Server, settings: OutputSettings, leaps: Leaps) -> None:
+        super().__init__(server, settings)
+        self.cursor = Cursor()
+        self.inputs: list[Input] = []
+        self.slots = 0
+        self._leaps = leaps
+        self._merger: Merger | None = None
+        self._planned_for: object = None
+        self._shape: _Shape | None = None
+        self._coming: _Shape | None = None
+        self._notice_frames = 0
+        self._changes = 0
+        self._last_sent = (-np.inf, 0, 0)  # monotonic time, the stream's time, and its jumps so far
+
+    def plan(self, settings: Settings, inputs: Sequence[Input]) -> None:
+        """Follow the inputs and the settings. Clients hear of it only if this stream changes."""
+        known = [
+            Described(entry, entry.config, entry.settings.freq_is_deviation)
+            for entry in inputs
+            if entry.config
+        ]
+        chosen, pdc, own = chosen_inputs(self.settings, known), settings.pdc, self.settings
+        self.inputs = [entry.key for entry in chosen if isinstance(entry.key, Input)]
+        look_ahead = settings.fill.max_gap if settings.fill.method == "interpolate" else 0
+        wait_ms = pdc.wait_ms if own.wait_ms is None else own.wait_ms
+        self.cursor.set_inputs([entry.lane for entry in self.inputs], round(wait_ms * 1e6), look_ahead)
+        if self._planned_for == (plan := (chosen, own, settings.fill, pdc.rate)):
+            return
+        self._planned_for = plan
+        selection, problem = select(own, chosen, {entry: entry.settings.label for entry in self.inputs})
+        is_same_rate = self._shape is not None and self._shape.source_rate == pdc.rate
+        self._merger = Merger(chosen, pdc.rate, settings.fill, self._merger if is_same_rate else None)
+        try:
+            self._reshape(selection, pdc.rate)
+            shape = self._coming or self._shape
+            problem = problem or (
+                _link_problem(own, shape.config) if shape and selection.pmus else _NOTHING_YET
+            )
+        except EncodeError as error:
+            self._coming = None
+            problem = f"{'its last layout goes on' if self._shape else 'it sends nothing'}: {error}"
+        if self._shape and self._shape.source_rate != pdc.rate:
+            self._shape = _Shape(self._shape.selection, self._shape.config, pdc.rate, "pick")
+        for shape in filter(None, (self._shape, self._coming)):
+            shape.bind(self._merger)
+        is_heard = time.monotonic() - self._last_sent[0] < 2 and any(
+            client["data_on"] for client in self.server.clients
+        )
+        if self._coming and not (is_heard and self._notice_frames):
+            self._switch()
+        self._report(problem)
+
+    def _reshape(self, selection: Selection, source_rate: int) -> None:
+        own, shape = self.settings, self._shape
+        rate = own.rate or source_rate
+        wanted = (selection, own.id, rate, source_rate, own.downsample)
+        if not selection.pmus or (
+            shape
+            and wanted
+            == (shape.selection, shape.config.id, shape.config.rate, shape.source_rate, shape.method)
+        ):
+            self._coming = None
+            return
+        count = self._changes + (shape is not None)
+        pmus = [described(pmu, source_rate, rate, own.downsample) for pmu in selection.pmus]
+        config = Config(
+            own.id, rate, [replace(pmu, change_count=(pmu.change_count + count) & 0xFFFF) for pmu in pmus]
+        )
+        self.server.check(config)
+        if self._coming is None:
+            self._notice_frames = round(own.change_notice_s * shape.config.rate) if shape else 0
+        self._coming = _Shape(selection, config, source_rate, own.downsample)
+
+    def _switch(self) -> None:
+        assert self._coming is not None
+        self._changes += self._shape is not None
+        self._shape, self._coming = self._coming, None
+        config = self._shape.config
+        self.server.configure(config)
+        log.info("output %s, ID %d, carries %d PMU(s)", self.server.url, config.id, len(config.pmus))
+
+    def publish(self, slot: Finished, jumps: int) -> Row | None:
+        if self._coming and self._notice_frames <= 0:
+            self._switch()
+        if self._merger is None or self._shape is None:
+            return None
+        row = self._merger.merge(slot) if self.inputs else Row(TimeQuality.FAILED, np.empty(0), slot.missing)
+        self.slots += 1
+        timed = Timed(slot.number, row.quality, self._shape.binding.take(row.values))
+        for frame in self._shape.converter.add(timed):
+            self._send(self._shape, frame, jumps)
+        if self._coming:  # so that its filter is full when it takes over
+            list(self._coming.converter.add(timed._replace(values=self._coming.binding.take(row.values))))
+        return row
+
+    def _send(self, shape: _Shape, frame: Timed, jumps: int) -> None:
+        time_ns, quality, values = slot_time(frame.slot, shape.config.rate), frame.quality, frame.values
+        if jumps == self._last_sent[2] and 0 <= self._last_sent[1] - time_ns < 60 * SECOND:
+            return  # a new filter lags more than the old one did
+        self._last_sent = (time.monotonic(), time_ns, jumps)
+        if self._leaps.leap:
+            stamps, bits = self._leaps.stamps(np.array([time_ns]))
+            time_ns, quality = int(stamps[0]), quality & ~_LEAP_BITS | int(np.ravel(bits)[0])
+        else:
+            quality &= ~TimeQuality.LEAP_PENDING  # one input's word is not enough
+        if self._coming:
+            self._notice_frames -= 1
+            values = values.copy()
+            values[shape.codec.layout.stat] = (
+                values[shape.codec.layout.stat].astype(np.int64) | Stat.CONFIG_CHANGE
+            )
+        self.server.publish(shape.codec.encode_rows([time_ns], [quality], values[np.newaxis])[0])
+
+
+def _link_problem(settings: OutputSettings, config: Config) -> str:
+    scheme, address = parse_endpoint(settings.url)
+    if scheme == SERIAL and (needed := 10 * config.data_frame_size * max(config.rate, 0)) > address.port:
+        return f"the stream needs {needed} baud, so frames will be dropped"
+    try:
+        encode_config_frame(ConfigFrame(config))
+    except EncodeError as error:
+        return f"only clients that ask for CFG-3 can use it, as {error}; split it for the others"
+    return ""

@@ -1,31 +1,45 @@
 """pdcd's settings file. Every key is described in docs/settings.md."""
 
-from typing import Annotated, Literal, Self
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from synchrod.settings import (
-    AnyCase,
-    ListenerSettings,
-    LocalPath,
-    Rate,
-    Section,
-    StreamId,
-    TcpUrl,
-    Text,
-    check_listeners,
-    http_address,
-)
+from c37118.net.endpoint import TCP_PUSH, parse_endpoint
+from synchrod.links import LinkSettings, OutputLinkSettings, Url, check_listeners
+from synchrod.settings import AnyCase, LocalPath, Rate, Section, StreamId, Text, http_address
 
 MAX_INPUTS = 10_000
 DeviceId = Annotated[int, Field(ge=0, le=65535)]  # 0 and 65535 are reserved, but devices use them
-FillMethod = Literal["none", "hold", "predict"]
+FillMethod = Literal["none", "hold", "predict", "interpolate"]
+Name = Annotated[Text, Field(min_length=1, max_length=100)]
+Wait = Annotated[float, Field(ge=0, le=30_000)]
+_OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+_SHAPING_KEYS = (
+    "pmus",
+    "pmu",
+    "channels",
+    "wait_ms",
+    "rate",
+    "downsample",
+    "format",
+    "voltage_range",
+    "current_range",
+)
 
 
 class PdcSettings(Section):
     rate: Rate = 50
-    wait_ms: Annotated[float, Field(ge=0, le=30_000)] = 200.0
+    wait_ms: Wait = 200.0
     wait_mode: Annotated[Literal["relative", "absolute"], AnyCase] = "relative"
+    state_dir: LocalPath | None = Field(default=None, validate_default=True)
+
+    @field_validator("state_dir", mode="after")
+    @classmethod
+    def _default_state_dir(cls, folder: Path | None, info: ValidationInfo) -> Path | None:
+        settings_path: Path | None = (info.context or {}).get("path")
+        return folder or (settings_path.with_suffix(".state") if settings_path else None)
 
 
 class FillSettings(Section):
@@ -33,22 +47,59 @@ class FillSettings(Section):
     max_gap: Annotated[int, Field(ge=0, le=10_000)] = 5
 
 
-class InputSettings(Section):
-    url: TcpUrl
+class InputSettings(LinkSettings):
+    url: Annotated[tuple[Url, ...], _OneOrMore, Field(min_length=1, max_length=4)]
     id: DeviceId = 1
-    name: Annotated[Text, Field(min_length=1, max_length=100)] | None = None
+    name: Name | None = None
     timeout_s: Annotated[float, Field(ge=0.1, le=3600)] = 5.0
     cfg3: bool = True
+    config_file: LocalPath | None = None
+    freq_is_deviation: bool = False
 
     @property
     def label(self) -> str:
-        return self.name or self.url
+        return self.name or self.url[0] + (f" from {', '.join(self.allow)}" if self.allow else "")
+
+    @model_validator(mode="after")
+    def _check_links(self) -> Self:
+        for url in self.url:
+            self.receiver_options(url)
+        return self
 
 
-class OutputSettings(ListenerSettings):
-    url: TcpUrl = "tcp://127.0.0.1:4722"
+class PmuChanges(Section):
+    id: DeviceId
+    input: Name | None = None
+    new_id: StreamId | None = None
+    station: Name | None = None
+    channels: tuple[Text, ...] | None = None
+    names: dict[str, Name] = Field(default_factory=dict)
+
+
+class OutputSettings(OutputLinkSettings):
+    url: Url = "tcp://127.0.0.1:4722"
     id: StreamId = 1
     pmus: Annotated[tuple[DeviceId, ...], Field(min_length=1)] | None = None
+    pmu: tuple[PmuChanges, ...] = ()
+    channels: tuple[Text, ...] | None = None
+    wait_ms: Wait | None = None
+    rate: Rate | None = None
+    downsample: Annotated[Literal["pick", "filter"], AnyCase] = "pick"
+    format: Annotated[
+        Literal["float-polar", "float-rectangular", "integer-polar", "integer-rectangular"], AnyCase
+    ] = "float-polar"
+    voltage_range: Annotated[float, Field(ge=1, le=5e6)] | None = None
+    current_range: Annotated[float, Field(ge=1, le=5e6)] | None = None
+    change_notice_s: Annotated[float, Field(ge=0, le=600)] = 2.0
+    forward: Text | None = None
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        if self.forward and (given := [key for key in _SHAPING_KEYS if key in self.model_fields_set]):
+            raise ValueError(f"forward passes frames on as they are, so it takes no {given[0]}")
+        if self.format.startswith("integer") and not (self.voltage_range and self.current_range):
+            raise ValueError("integers need voltage_range and current_range: the largest RMS values to carry")
+        return self
 
 
 class ArchiveSettings(Section):
@@ -60,25 +111,41 @@ class HttpSettings(Section):
 
 
 class Settings(Section):
-    pdc: PdcSettings = PdcSettings()
+    pdc: PdcSettings = Field(default_factory=dict, validate_default=True)
     fill: FillSettings = FillSettings()
     input: Annotated[tuple[InputSettings, ...], Field(max_length=MAX_INPUTS)] = ()
     output: Annotated[tuple[OutputSettings, ...], Field(max_length=64)] = (OutputSettings(),)
     archive: ArchiveSettings | None = None
     http: HttpSettings | None = None
 
+    def forwarded(self, output: OutputSettings) -> InputSettings:
+        found = [entry for entry in self.input if entry.name == output.forward]
+        found = found or [entry for entry in self.input if str(entry.id) == output.forward]
+        if len(found) != 1:
+            raise ValueError(f'forward = "{output.forward}" must be the name or ID of exactly one input')
+        return found[0]
+
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         if not self.input:
             raise ValueError("there is no [[input]]; each needs the url and id of a PMU")
-        seen = set()
+        keys: Counter[Any] = Counter((entry.label, entry.id, None) for entry in self.input)
+        keys.update((url, entry.id, entry.allow or ()) for entry in self.input for url in entry.url)
+        if repeated := [key for key, count in keys.items() if count > 1]:
+            raise ValueError(f"[[input]] {repeated[0][0]} with ID {repeated[0][1]} is listed twice")
+        urls = Counter(url for entry in self.input for url in entry.url)
         for entry in self.input:
-            for key in {(entry.url, entry.id), (entry.label, entry.id)}:
-                if key in seen:
-                    raise ValueError(f"[[input]] {key[0]} with ID {entry.id} is listed twice")
-                seen.add(key)
-        own = {output.url for output in self.output}
-        if looped := [entry.url for entry in self.input if entry.url in own]:
+            for url in entry.url:
+                if urls[url] > 1 and not entry.allow and parse_endpoint(url).scheme == TCP_PUSH:
+                    raise ValueError(
+                        f"the inputs that share {url} each need allow, to tell their callers apart"
+                    )
+        if looped := [output.url for output in self.output if output.url in urls]:
             raise ValueError(f"{looped[0]} is both an input and an output")
+        for output in self.output:
+            if output.forward:
+                self.forwarded(output)
+            elif output.downsample == "filter" and 2 * (output.rate or self.pdc.rate) > self.pdc.rate:
+                raise ValueError(f"{output.url}: the filter needs a rate of at most half of [pdc] rate")
         check_listeners(self.output, self.http.listen if self.http else None)
         return self

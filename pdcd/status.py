@@ -1,88 +1,124 @@
 """Each input's counters, and its condition in words."""
 
+import math
+import struct
 import time
-from statistics import median_low
 
-from c37118 import Stat, TimeQuality, describe_stat
+import numpy as np
+
+from c37118 import Format, Stat, TimeQuality, describe_stat
 from c37118.envelope import HEAD_SIZE, QUALITY_OFFSET
 from c37118.timing import SECOND, describe_rate, slot_time
-from pdcd.aligner import Lane
-from pdcd.concentrator import Concentrator, host_offset
+from pdcd.aligner import typical_offset
+from pdcd.concentrator import Concentrator
 from pdcd.inputs import Input
-from pdcd.settings import Settings
+from pdcd.merger import is_impossible
 from synchrod.metrics import Status
 from synchrod.text import describe_duration
 
+DELIVERING = ("ok", "invalid", "unsynchronised", "off-grid", "other-rate", "skewed", "degraded")
 _FAULTS = Stat.VALIDITY | Stat.SYNC_LOST
+_SKEW_WORTH_TELLING = 2 * SECOND
 
 
-def input_condition(concentrator: Concentrator, settings: Settings, index: int) -> tuple[str, str]:
+def _describe_lead(lead_ns: int) -> str:
+    return f"{describe_duration(lead_ns / 1e9)} {'ahead' if lead_ns > 0 else 'behind'}"
+
+
+def input_condition(concentrator: Concentrator, source: Input) -> tuple[str, str]:
     """One word for programs, and for people what is wrong (empty when nothing is)."""
-    source, lane = concentrator.inputs[index], concentrator.aligner.lanes[index]
-    if source.why_down or source.config is None:
-        return "down", source.why_down
-    period = slot_time(1, source.config.rate) if source.config.rate else 0
+    lane, config = source.lane, source.config
+    if not source.is_connected or config is None:
+        reasons = (path.why_down or "its configuration describes no possible frame" for path in source.paths)
+        return "down", "; ".join(dict.fromkeys(reasons))
+    period = slot_time(lane.stride, concentrator.aligner.rate)
     if not lane.offsets or time.monotonic_ns() - lane.last_arrival > SECOND + 2 * period:
-        return "silent", f"connected, but {source.stamp_problem or 'no data is coming'}"
+        complaint = next(
+            (path.link.complaint for path in source.paths if path.link and path.link.complaint), ""
+        )
+        return "silent", f"connected, but {source.stamp_problem or complaint or 'no data is coming'}"
     if lane.lead:
-        direction = "ahead" if lane.lead > 0 else "behind"
-        return "wrong-clock", f"connected, but its clock is {describe_duration(lane.lead / 1e9)} {direction}"
-    lag = (median_low(lane.offsets) - concentrator.aligner.offset) / 1e9
-    if concentrator.slots and lag > settings.pdc.wait_ms / 1000:
-        return "late", f"its frames come {describe_duration(lag)} after the wait starts, and miss their slots"
-    if faults := _stat_faults(source):
-        word = "invalid" if faults & Stat.VALIDITY else "unsynchronised"
-        return word, f"it marks its data as {describe_stat(faults)}"
+        return "wrong-clock", f"connected, but its clock is {_describe_lead(lane.lead)}"
+    offset = typical_offset(lane)
+    if lane.cursor and concentrator.slots and (lag := offset - lane.cursor.offset) > lane.cursor.wait:
+        return (
+            "late",
+            f"its frames come {describe_duration(lag / 1e9)} after the wait starts, and miss their slots",
+        )
+    faults, freq = _newest_faults(source)
+    if faults:
+        return (
+            "invalid" if faults & Stat.VALIDITY else "unsynchronised",
+            f"it marks its data as {describe_stat(faults)}",
+        )
+    if freq is not None:
+        return "invalid", f"it marks {freq:g} Hz as good; it is idle, or needs freq_is_deviation"
     if source.stamp_problem:
         return "off-grid", source.stamp_problem
-    if source.config.rate != settings.pdc.rate:
-        rates = f"it sends {describe_rate(source.config.rate)}, not {settings.pdc.rate}"
+    if abs(skew := concentrator.host_offset - offset) > _SKEW_WORTH_TELLING:
+        return (
+            "skewed",
+            f"connected, but its clock is {_describe_lead(skew)}, or this host's is wrong; its data is used",
+        )
+    if config.rate != concentrator.aligner.rate:
+        rates = f"it sends {describe_rate(config.rate)}, not {concentrator.aligner.rate}"
         return "other-rate", f"{rates}; only its frames that fall on a slot are used"
+    for path in source.paths:
+        if path.why_down or not path.agrees:
+            return (
+                "degraded",
+                f"its path {path.url} is not used: {path.why_down or 'it has another configuration'}",
+            )
     return "ok", ""
 
 
-def _stat_faults(source: Input) -> int:
-    """The fault bits of all blocks of the newest frame."""
-    frame, faults, offset = source.newest, 0, HEAD_SIZE
+def _newest_faults(source: Input) -> tuple[int, float | None]:
+    """The fault bits of all blocks of the newest frame, and any frequency in it that cannot be."""
+    frame, faults, offset, found = source.newest, 0, HEAD_SIZE, None
     if source.config is None or len(frame) != source.config.data_frame_size:
-        return 0
+        return 0, None
     for pmu in source.config.pmus:
         faults |= frame[offset] << 8 & _FAULTS
+        at = offset + 2 + len(pmu.phasors) * (8 if pmu.format & Format.FLOAT_PHASORS else 4)
+        if pmu.format & Format.FLOAT_FREQ:
+            freq = struct.unpack_from(">f", frame, at)[0] + pmu.nominal * source.settings.freq_is_deviation
+        else:
+            freq = pmu.nominal + struct.unpack_from(">h", frame, at)[0] / 1000
+        if not math.isclose(freq, pmu.nominal, abs_tol=5) and is_impossible(np.array(freq)):
+            found = freq
         offset += pmu.block_size
-    return faults | (Stat.SYNC_LOST if frame[QUALITY_OFFSET] & TimeQuality.CODE else 0)
+    return faults | (Stat.SYNC_LOST if frame[QUALITY_OFFSET] & TimeQuality.CODE else 0), found
 
 
-def input_status(concentrator: Concentrator, settings: Settings, index: int) -> Status:
-    source, lane = concentrator.inputs[index], concentrator.aligner.lanes[index]
-    state, problem = input_condition(concentrator, settings, index)
-    latency, skew = _delays(lane) if state not in ("down", "silent") else (None, None)
+def input_status(concentrator: Concentrator, source: Input) -> Status:
+    lane, host = source.lane, concentrator.host_offset
+    state, problem = input_condition(concentrator, source)
+    is_heard = state not in ("down", "silent")
     return {
         "name": source.settings.label,
-        "url": source.settings.url,
+        "url": source.settings.url[0],
         "id": source.settings.id,
         "state": state,
         "problem": problem,
-        "connected": not source.why_down,
+        "connected": source.is_connected,
+        "paths_up": sum(not path.why_down and path.agrees for path in source.paths),
+        "stored_config": any(path.link is not None and path.link.uses_stored for path in source.paths),
         "pmus": [
             {"id": pmu.id, "station": pmu.station} for pmu in (source.config.pmus if source.config else ())
         ],
         "received": source.received,
-        "missing": int(concentrator.missing[index]),
-        "filled": int(concentrator.filled[index]),
+        "missing": lane.missing,
+        "filled": lane.filled,
         "late": lane.late,
         "early": lane.early,
         "duplicate": lane.duplicate,
+        "redundant": source.copies,
         "skipped": source.skipped + lane.discarded,
         "off_grid": source.off_grid,
         "rejected": source.counters.rejected,
         "crc_errors": source.counters.crc_errors,
         "junk_bytes": source.counters.junk_bytes,
-        "connects": source.connects,
-        "latency_seconds": latency,
-        "clock_skew_seconds": skew,
+        "connects": sum(path.connects for path in source.paths),
+        "latency_seconds": (typical_offset(lane) - host) / 1e9 if is_heard else None,
+        "clock_skew_seconds": (host - min(lane.offsets)) / 1e9 if is_heard else None,
     }
-
-
-def _delays(lane: Lane) -> tuple[float, float]:
-    host = host_offset()
-    return (median_low(lane.offsets) - host) / 1e9, (host - min(lane.offsets)) / 1e9

@@ -11,27 +11,48 @@ from collections.abc import Sequence
 _HOST_VOTES = 1.5  # enough to settle a tie or outvote one input, but not two
 _PLAUSIBLE_DELAY = range(-20_000_000, 500_000_000)  # ns, if both the input's clock and the host's are right
 _LEAST_WINDOW = 50_000_000  # ns
+_SURELY_AHEAD = 750_000_000  # ns; no two classes of PMU differ by so much in their reporting delay
+_FROM_THE_FUTURE = 50_000_000  # ns
 
 
-def elect_offset(offsets: Sequence[int], host: int, current: int | None, spread: int, wait: int) -> int:
-    """The offset to follow. First the largest group on one clock, then the most of it that one wait serves.
+def elect_clock(offsets: Sequence[int], host: int, current: int | None, spread: int) -> list[int]:
+    """The offsets of the largest group on one clock, in order. The host's clock votes too.
 
-    The host's clock votes too. The current offset stays a candidate when its inputs have left it.
+    The current offset stays a candidate when its inputs have left it; if it wins, the group is empty.
     """
     ordered = sorted(offsets)
 
-    def group(centre: int) -> list[int]:
-        return ordered[bisect_left(ordered, centre - spread) : bisect_right(ordered, centre + spread)]
-
-    def clock_standing(centre: int) -> tuple[float, int]:
+    def standing(centre: int) -> tuple[float, int]:
         size = bisect_right(ordered, centre + spread) - bisect_left(ordered, centre - spread)
-        return size + _HOST_VOTES * (abs(centre - host) <= spread), -abs(centre - (current or host))
+        return size + _HOST_VOTES * (abs(centre - host) <= spread), -abs(
+            centre - (host if current is None else current)
+        )
 
-    def pace_standing(first: int) -> tuple[float, int]:
-        served = bisect_right(ordered, first + max(wait, _LEAST_WINDOW)) - bisect_left(ordered, first)
+    if ordered and ordered[-1] - ordered[0] <= spread and abs(ordered[0] - host) <= spread:
+        return ordered  # the usual case: everyone agrees
+    winner = max(ordered if current is None else [*ordered, current], key=standing)
+    return ordered[bisect_left(ordered, winner - spread) : bisect_right(ordered, winner + spread)]
+
+
+def elect_pace(ordered: Sequence[int], host: int, current: int | None, wait: int) -> int:
+    """The offset from which one wait serves the most of these inputs."""
+    window = max(wait, _LEAST_WINDOW)
+
+    def standing(first: int) -> tuple[float, int]:
+        served = bisect_right(ordered, first + window) - bisect_left(ordered, first)
         if first - host in _PLAUSIBLE_DELAY:
             return served + _HOST_VOTES, -first
         return served, -first if current is None else -abs(first - current)
 
-    winner = max(ordered if current is None else [*ordered, current], key=clock_standing)
-    return max(group(winner), key=pace_standing, default=winner)
+    if ordered[-1] - ordered[0] <= window and ordered[0] - host in _PLAUSIBLE_DELAY:
+        return ordered[0]
+    return max(ordered, key=standing)
+
+
+def is_ahead(offset: int, pace: int, host: int) -> bool:
+    """Whether an input that is a little ahead of the others has a wrong clock, and is not just quick."""
+    if offset - host in _PLAUSIBLE_DELAY:
+        return False
+    return pace - offset > _SURELY_AHEAD or (
+        pace - host in _PLAUSIBLE_DELAY and host - offset > _FROM_THE_FUTURE
+    )

@@ -17,8 +17,9 @@ app = cli.make_app(
 
 @app.command(epilog=cli.examples("pmud run -c config/pmud.toml"))
 def run(config: cli.SettingsFile, log_level: cli.LogLevelOption = cli.LogLevel.info) -> None:
-    """Run the daemon until SIGTERM or Ctrl-C."""
+    """Run the daemon until SIGTERM or Ctrl-C. SIGHUP reloads the settings."""
     cli.exit_on_signal()  # until the event loop takes over
+    cli.ignore_reloads_while_starting()
     from pmud.daemon import Daemon
     from pmud.settings import Settings
     from synchrod.logs import daemon_logging
@@ -27,7 +28,7 @@ def run(config: cli.SettingsFile, log_level: cli.LogLevelOption = cli.LogLevel.i
 
     settings = load_settings(config, Settings)
     with daemon_logging(log_level):
-        run_until_signalled(Daemon(settings).run())
+        run_until_signalled(Daemon(settings, config).run())
 
 
 @app.command(epilog=cli.examples("pmud check -c config/pmud.toml"))

@@ -5,17 +5,20 @@ import logging
 import math
 import time
 from contextlib import AsyncExitStack
+from pathlib import Path
 
-from c37118 import Stat, describe_stat
+from c37118 import Server, Stat, describe_stat
 from pmud import metrics
 from pmud.acquisition import Acquisition
 from pmud.describe import describe, doubts
 from pmud.instrument import Instrument
 from pmud.settings import Settings
 from synchrod import __version__
-from synchrod.http import serve_http
+from synchrod.errors import UsageError
+from synchrod.http import HttpListener
 from synchrod.metrics import Histogram, Status
-from synchrod.service import make_server, server_status
+from synchrod.reloading import Reloader
+from synchrod.servers import Servers, server_status
 from synchrod.tables import number_or_null
 from synchrod.times import format_time
 
@@ -28,12 +31,15 @@ class Daemon:
     program = "pmud"
     metric_groups = metrics.GROUPS
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, path: Path) -> None:
         self._settings = settings
         self._instrument = Instrument(settings)
         self._acquisition = Acquisition(self._instrument, self._publish)
         description = f"pmud; source: {settings.source.kind}; clock: {settings.clock.kind}"
-        self._servers = [make_server(output, description) for output in settings.output]
+        self._links = Servers(description)
+        self._servers: list[Server] = []
+        self._http = HttpListener(self)
+        self._reloader = Reloader(path, Settings, self._apply)
         self._latency = Histogram()
         self._started = time.monotonic()
         self._last_report = -math.inf
@@ -41,20 +47,36 @@ class Daemon:
     async def run(self) -> None:
         async with AsyncExitStack() as stack:
             stack.callback(self._instrument.source.close)
-            for server in self._servers:
-                server.configure(self._instrument.framer.config)
-                await stack.enter_async_context(server)
-            if self._settings.http:
-                await stack.enter_async_context(serve_http(self._settings.http.listen, self))
-            log.info("pmud %s: %s", __version__, "; ".join(describe(self._settings)))
-            for doubt in doubts(self._settings):
-                log.warning("%s", doubt)
-            for server in self._servers:
-                log.info("serving ID %d on %s", self._settings.pmu.id, server.url)
+            stack.push_async_callback(self._http.close)
+            stack.push_async_callback(self._links.close)
+            self._reloader.listen()
+            await self._apply(self._settings)
             async with asyncio.TaskGroup() as tasks:
-                clock = tasks.create_task(self._instrument.clock.run())
+                helpers = [
+                    tasks.create_task(work) for work in (self._instrument.clock.run(), self._reloader.run())
+                ]
                 await self._acquisition.run()
-                clock.cancel()
+                for helper in helpers:
+                    helper.cancel()
+
+    async def _apply(self, settings: Settings) -> None:
+        """Only the listeners can change while it runs."""
+        for table in ("pmu", "source", "channel", "clock", "trigger"):
+            if getattr(settings, table) != getattr(self._settings, table):
+                raise UsageError(f"a change of [{table}] needs a restart")
+        before, config = self._servers, self._instrument.framer.config
+        async with self._http.moving_to(settings.http.listen if settings.http else None):
+            servers = await self._links.apply(settings.output)
+            for server in servers:
+                if server not in before:
+                    server.configure(config)
+            self._settings, self._servers = settings, servers
+        log.info("pmud %s: %s", __version__, "; ".join(describe(settings)))
+        for doubt in doubts(settings):
+            log.warning("%s", doubt)
+        for server in servers:
+            if server not in before:
+                log.info("serving ID %d on %s", config.id, server.url)
 
     def _publish(self, time_ns: int, frame: bytes) -> None:
         for server in self._servers:
@@ -67,18 +89,20 @@ class Daemon:
             return f"the source is down: {problem}"
         return "" if time.monotonic() - self._last_report < _STALE else "no reports are being made"
 
-    def status(self) -> Status:
+    async def status(self) -> Status:
         pmu, instrument, acquisition = self._settings.pmu, self._instrument, self._acquisition
         pipeline, device = instrument.pipeline, instrument.device
         newest = acquisition.newest
         stat = int(newest.stat[-1]) if newest else Stat.ABSENT | Stat.SYNC_LOST
-        problems = [self.why_not_ready(), *acquisition.problems().values()]
+        problems = [self.why_not_ready(), *acquisition.problems().values(), self._reloader.problem]
+        problems += [f"output {server.url}: {server.problem}" for server in self._servers if server.problem]
         return {
             "program": self.program,
             "version": __version__,
             "uptime_seconds": round(time.monotonic() - self._started, 3),
             "ready": not self.why_not_ready(),
             "problems": [problem for problem in problems if problem],
+            **self._reloader.status(),
             "id": pmu.id,
             "station": pmu.station,
             "nominal": pmu.nominal,

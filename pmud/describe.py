@@ -3,6 +3,7 @@
 from pmud import estimators
 from pmud.settings import Settings
 from pmud.triggers import TriggerSettings
+from synchrod.links import link_doubts
 
 _UNTIMED_SOURCES = ("soundcard", "daqhats", "nidaqmx", "serial")
 _STANDARD_RATES = {50: (10, 25, 50, 100), 60: (10, 12, 15, 20, 30, 60, 120)}
@@ -36,7 +37,7 @@ def _describe_trigger(trigger: TriggerSettings) -> str:
 
 def doubts(settings: Settings) -> list[str]:
     """What is allowed, but probably not meant."""
-    pmu, found = settings.pmu, []
+    pmu, found = settings.pmu, link_doubts(settings.output)
     if pmu.frame_rate >= 10 and pmu.frame_rate not in _STANDARD_RATES[pmu.nominal]:
         found.append(f"{pmu.frame_rate} frames/s is not a standard rate at {pmu.nominal} Hz")
     names = [pmu.station, *(entry.name for entry in settings.channel if entry.name)]

@@ -1,6 +1,6 @@
 """pmud's metrics, and where each stands in /status."""
 
-from synchrod.metrics import Metric, MetricGroup, output_metrics
+from synchrod.metrics import Metric, MetricGroup, output_metrics, reload_metrics
 
 SKIPPED_PACKETS = {
     "duplicate": "Packets of samples that came twice, or too late",
@@ -34,4 +34,4 @@ _PMU = (
     ),
 )
 
-GROUPS = (MetricGroup("", {}, _PMU), output_metrics("pmud"))
+GROUPS = (MetricGroup("", {}, _PMU), output_metrics("pmud"), reload_metrics("pmud"))

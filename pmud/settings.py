@@ -13,17 +13,8 @@ from pmud.sources.registry import source_kind
 from pmud.sources.settings import SourceSettings
 from pmud.triggers import Triggers, TriggerSettings
 from pmud.wiring import ChannelSettings, PulseInput, Wiring
-from synchrod.settings import (
-    AnyCase,
-    ListenerSettings,
-    Rate,
-    Section,
-    StreamId,
-    TcpUrl,
-    Text,
-    check_listeners,
-    http_address,
-)
+from synchrod.links import OutputLinkSettings, Url, check_listeners
+from synchrod.settings import AnyCase, Rate, Section, StreamId, Text, http_address
 
 
 def check_estimator(name: str) -> str:
@@ -51,8 +42,8 @@ class PmuSettings(Section):
         return self.rate or self.nominal
 
 
-class OutputSettings(ListenerSettings):
-    url: TcpUrl = "tcp://127.0.0.1:4712"
+class OutputSettings(OutputLinkSettings):
+    url: Url = "tcp://127.0.0.1:4712"
 
 
 class HttpSettings(Section):

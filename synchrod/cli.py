@@ -75,6 +75,10 @@ def exit_on_signal(status: int = 0) -> None:
         signal.signal(number, lambda *_: os._exit(status))
 
 
+def ignore_reloads_while_starting() -> None:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+
 def run_app(app: typer.Typer, program: str) -> None:
     # The matrices are small; idle BLAS threads would only spin beside the real-time work.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

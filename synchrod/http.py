@@ -4,7 +4,7 @@ import asyncio
 import json
 import logging
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Protocol
 
 from aiohttp import web
@@ -25,27 +25,53 @@ class Observable(Protocol):
     @property
     def metric_groups(self) -> Sequence[MetricGroup]: ...
 
-    def status(self) -> Status:
+    async def status(self) -> Status:
         """A snapshot that shares nothing with the daemon, so that another thread may read it."""
 
     def why_not_ready(self) -> str:
         """Empty while the daemon delivers data."""
 
 
+class HttpListener:
+    def __init__(self, daemon: Observable) -> None:
+        self.address: Address | None = None
+        self._daemon = daemon
+        self._listen: str | None = None
+        self._open = AsyncExitStack()
+
+    @asynccontextmanager
+    async def moving_to(self, listen: str | None) -> AsyncIterator[None]:
+        """The new address is taken first, and the old one given up only if the body succeeds."""
+        if listen == self._listen:
+            yield
+            return
+        async with AsyncExitStack() as new:
+            address = await new.enter_async_context(_serve(listen, self._daemon)) if listen else None
+            yield
+            old, self._open = self._open, new.pop_all()
+        self._listen, self.address = listen, address
+        if address:
+            log.info("status and metrics on http://%s/status and /metrics", address)
+        await old.aclose()
+
+    async def close(self) -> None:
+        await self._open.aclose()
+
+
 @asynccontextmanager
-async def serve_http(listen: str, daemon: Observable) -> AsyncIterator[Address]:
+async def _serve(listen: str, daemon: Observable) -> AsyncIterator[Address]:
     one_at_a_time = asyncio.Lock()  # rendering threads compete with the stream for the interpreter
 
     async def metrics(_: web.Request) -> web.Response:
         async with one_at_a_time:
             body = await asyncio.to_thread(
-                render_metrics, daemon.program, daemon.metric_groups, daemon.status()
+                render_metrics, daemon.program, daemon.metric_groups, await daemon.status()
             )
         return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
 
     async def status(_: web.Request) -> web.Response:
         async with one_at_a_time:
-            text = await asyncio.to_thread(json.dumps, daemon.status(), indent=2, allow_nan=False)
+            text = await asyncio.to_thread(json.dumps, await daemon.status(), indent=2, allow_nan=False)
         return web.json_response(text=text + "\n")
 
     async def healthz(_: web.Request) -> web.Response:
@@ -69,9 +95,7 @@ async def serve_http(listen: str, daemon: Observable) -> AsyncIterator[Address]:
             await web.TCPSite(runner, *address).start()
         except OSError as error:
             raise Failure(f"cannot listen on http://{address}: {describe_os_error(error)}") from None
-        address = address._replace(port=runner.addresses[0][1])
-        log.info("status and metrics on http://%s/status and /metrics", address)
-        yield address
+        yield address._replace(port=runner.addresses[0][1])
     finally:
         await runner.cleanup()
 

@@ -78,10 +78,18 @@ def output_metrics(program: str) -> MetricGroup:
             Metric(f"{prefix}_clients", "gauge", "client_count", "Connected clients"),
             Metric(f"{prefix}_frames_sent_total", "counter", "sent", "Data frames, summed over clients"),
             Metric(f"{prefix}_frames_dropped_total", "counter", "dropped", "Dropped for slow clients"),
-            Metric(f"{prefix}_clients_refused_total", "counter", "refused", "Connections beyond max_clients"),
-            Metric(f"{prefix}_commands_ignored_total", "counter", "ignored", "Wrong ID or unknown command"),
+            Metric(f"{prefix}_clients_refused_total", "counter", "refused", "Not allowed, or too many"),
+            Metric(f"{prefix}_commands_ignored_total", "counter", "ignored", "Wrong ID, unknown, too fast"),
         ),
     )
+
+
+def reload_metrics(program: str) -> MetricGroup:
+    done = Metric(f"{program}_reloads_total", "counter", "reloads", "Settings reloaded on SIGHUP")
+    failed = Metric(
+        f"{program}_reloads_failed_total", "counter", "reloads_failed", "Reloads that were refused"
+    )
+    return MetricGroup("", {}, (done, failed))
 
 
 _PROCESS = ProcessCollector(registry=None)

@@ -12,11 +12,8 @@ from typing import Any
 
 import uvloop
 
-from c37118 import LinkError, Server
-from synchrod import __version__
+from c37118 import LinkError
 from synchrod.errors import Failure
-from synchrod.metrics import Status
-from synchrod.settings import ListenerSettings
 
 log = logging.getLogger("synchrod")
 
@@ -56,18 +53,3 @@ def run_until_signalled(main: Coroutine[Any, Any, None]) -> None:
     sys.setswitchinterval(_SWITCH_INTERVAL)
     gc.freeze()  # a full collection would otherwise walk every imported module, for tens of milliseconds
     uvloop.run(supervise())
-
-
-def make_server(settings: ListenerSettings, description: str) -> Server:
-    return Server(
-        settings.url,
-        header=f"synchrod {__version__} {description}",
-        queue_size=settings.queue_frames,
-        max_clients=settings.max_clients,
-    )
-
-
-def server_status(server: Server, id: int) -> Status:
-    clients = server.clients
-    counters = {name: getattr(server, name) for name in ("sent", "dropped", "refused", "ignored")}
-    return {"url": server.url, "id": id, **counters, "client_count": len(clients), "clients": clients}

@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -55,8 +55,8 @@ def _fold_case(value: Any) -> Any:
 
 
 def _beside_settings(path: Path, info: ValidationInfo) -> Path:
-    folder: Path = (info.context or {}).get("folder", Path())
-    return folder / os.path.expanduser(path)
+    settings_path: Path = (info.context or {}).get("path", Path())
+    return settings_path.parent / os.path.expanduser(path)
 
 
 def _number_as_text(value: Any) -> Any:
@@ -68,27 +68,10 @@ Text = Annotated[str, BeforeValidator(_number_as_text)]
 LocalPath = Annotated[Path, AfterValidator(_beside_settings)]
 StreamId = Annotated[int, Field(ge=1, le=65534)]
 Rate = Annotated[int, Field(ge=1, le=240)]
-TcpUrl = Annotated[Text, AfterValidator(lambda url: parse_address(url).url)]
 
 
 def http_address(default_port: int) -> AfterValidator:
     return AfterValidator(lambda text: str(parse_address(text, "http", default_port)))
-
-
-class ListenerSettings(Section):
-    """What every TCP output has."""
-
-    url: TcpUrl
-    queue_frames: Annotated[int, Field(ge=1, le=100_000)] = 256
-    max_clients: Annotated[int, Field(ge=1, le=10_000)] = 256
-
-
-def check_listeners(outputs: Iterable[ListenerSettings], http_listen: str | None) -> None:
-    addresses = [parse_address(output.url) for output in outputs]
-    addresses += [parse_address(http_listen)] if http_listen else []
-    for address in addresses:
-        if address.port and addresses.count(address) > 1:
-            raise ValueError(f"two listeners are set to {address}")
 
 
 _S = TypeVar("_S", bound=Section)
@@ -101,7 +84,7 @@ def load_settings(path: Path, model: type[_S]) -> _S:
         hint = "; write a backslash twice, or use single quotes" if "\\" in str(error) else ""
         raise UsageError(f"{path}: not valid TOML: {error}{hint}") from None
     try:
-        return model.model_validate(document, context={"folder": path.parent})
+        return model.model_validate(document, context={"path": path})
     except ValidationError as error:
         faults = [_describe(fault, document) for fault in error.errors()]
         more = f" | and {len(faults) - _ERRORS_SHOWN} more" if len(faults) > _ERRORS_SHOWN else ""

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import ssl
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -15,10 +16,6 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def url(self) -> str:
-        return f"tcp://{self}"
 
 
 def parse_address(text: str, scheme: str = "tcp", default_port: int = DEFAULT_PORT) -> Address:
@@ -43,5 +40,8 @@ def describe_os_error(error: OSError) -> str:
     """The cause alone, such as "connection refused", without the event loop's decoration."""
     if isinstance(error, socket.gaierror):
         return "the host name is not known"
+    if isinstance(error, ssl.SSLError):
+        cause = getattr(error, "verify_message", "") or (error.reason or "failed").lower().replace("_", " ")
+        return f"TLS: {cause}"
     text = os.strerror(error.errno) if error.errno else str(error)
     return text[:1].lower() + text[1:]

@@ -1,4 +1,4 @@
-"""A TCP client that yields decoded data frames."""
+"""A client that yields decoded data frames."""
 
 import asyncio
 from collections import deque
@@ -9,8 +9,10 @@ from c37118.data_codec import DataCodec
 from c37118.envelope import unwrap
 from c37118.errors import LinkError
 from c37118.frames import DataFrame
-from c37118.net.address import parse_address
+from c37118.net.connector import Connector
+from c37118.net.endpoint import LinkOptions
 from c37118.net.link import Link
+from c37118.net.ports import Ports
 
 
 class Client:
@@ -20,17 +22,29 @@ class Client:
             async for frame in pmu:
                 print(frame.pmus[0].freq)
 
+    On a link that the source starts, entering waits for it without a limit. `stored` stands in for
+    a source that gives no configuration.
+
     Iteration raises LinkError when the connection ends or brings no data for `timeout` seconds.
     At most `queue_size` frames wait to be read; beyond that the oldest go, counted in `dropped`.
     """
 
     def __init__(
-        self, url: str, id: int, *, timeout: float = 5.0, queue_size: int = 4096, cfg3: bool = True
+        self,
+        url: str,
+        id: int,
+        *,
+        timeout: float = 5.0,
+        queue_size: int = 4096,
+        cfg3: bool = True,
+        options: LinkOptions | None = None,
+        stored: Config | None = None,
     ) -> None:
         if not 0 <= id <= 0xFFFF:
             raise ValueError(f"ID {id} is outside 0 to 65535")
         self.dropped = 0
-        self._address = parse_address(url)
+        self._connector = Connector(url, id, options or LinkOptions(), Ports())
+        self._stored = stored
         self._id = id
         self._timeout = timeout
         self._cfg3 = cfg3
@@ -57,16 +71,27 @@ class Client:
     async def __aenter__(self) -> Self:
         try:
             self._link = await self._open()
-        except LinkError as error:
-            raise LinkError(f"{self._address.url}: {error}") from None
+        except BaseException as error:
+            self._connector.close()
+            if isinstance(error, LinkError):
+                raise LinkError(f"{self._connector.endpoint}: {error}") from None
+            raise
         self._ended = asyncio.create_task(self._link.ended())
         self._ended.add_done_callback(lambda _: self._changed.set())
         return self
 
     async def _open(self) -> Link:
-        link = Link(self._id, self._on_config, self._on_data, timeout=self._timeout, ask_cfg3=self._cfg3)
+        link = Link(
+            self._id,
+            self._on_config,
+            self._on_data,
+            timeout=self._timeout,
+            ask_cfg3=self._cfg3,
+            stored=self._stored,
+        )
         try:
-            await link.open(self._address)
+            await self._connector.connect(link, self._timeout)
+            await link.start()
         except LinkError:
             if not link.hung_up_on_cfg3:
                 raise
@@ -78,6 +103,7 @@ class Client:
         if self._link and self._ended:
             self._link.close()
             await self._ended
+        self._connector.close()
 
     def __aiter__(self) -> Self:
         return self
@@ -87,7 +113,7 @@ class Client:
             if self._ended is None:
                 raise LinkError("not connected")
             if self._ended.done():
-                raise LinkError(f"{self._address.url}: {self._ended.result()}")
+                raise LinkError(f"{self._connector.endpoint}: {self._ended.result()}")
             self._changed.clear()
             await self._changed.wait()
         self._current, frame = self._queue.popleft()

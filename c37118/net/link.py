@@ -1,28 +1,29 @@
 """One connection to a data source: gets its configuration, then hands on its data frames undecoded."""
 
 import asyncio
+import math
 import time
+from binascii import crc_hqx
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import accumulate
-from operator import itemgetter
-from typing import cast
+from typing import Any, cast
 
 from c37118.codec import Codec
 from c37118.config import Config
-from c37118.envelope import HEAD_SIZE, MAX_FRAME
 from c37118.errors import FrameError, LinkError
 from c37118.frames import Command, CommandFrame, ConfigFrame, FrameType, HeaderFrame
-from c37118.net.address import Address, describe_os_error
+from c37118.net.address import describe_os_error
+from c37118.net.data_gate import DataGate
 from c37118.net.intake import Intake
-from c37118.status import Stat
+from c37118.openpdc import FragmentJoiner
+from c37118.reader import FrameReader
 from c37118.timing import slot_time
 
 _COMMAND_PAUSE = 0.05  # s; openPDC reads one command from each segment
 _CFG3_PATIENCE = 0.5  # s before CFG-2 is asked for instead; 2005 devices ignore the request
 _REQUEST_INTERVAL = 1.0  # s between repeated requests
-_MOST_HELD = 1024  # frames that wait for a changed configuration
-_CONFIG_CHANGE_BIT = Stat.CONFIG_CHANGE >> 8
+_JUNK = "it sends bytes that are no good C37.118 frame"
+_LONG_GAP = 60.0  # s without data, in which a whole announced change could have passed
 
 
 @dataclass(slots=True)
@@ -35,7 +36,10 @@ class LinkCounters:
 
 
 class Link(asyncio.Protocol):
-    """`on_data` gets only frames of the right ID and size for the last `on_config`."""
+    """`on_data` gets only frames of the right ID and size for the last `on_config`.
+
+    A `Connector` gives it a transport, and then `start` gets the data going.
+    """
 
     def __init__(
         self,
@@ -45,67 +49,81 @@ class Link(asyncio.Protocol):
         *,
         timeout: float,
         ask_cfg3: bool = True,
+        stored: Config | None = None,
         counters: LinkCounters | None = None,
     ) -> None:
         self.config: Config | None = None
         self.counters = counters or LinkCounters()
+        self.complaint = ""  # the last thing that was wrong with what the source sent
         self.hung_up_on_cfg3 = False
+        self.uses_stored = False
+        self.is_mute = False  # it sends no commands
+        self.is_lossy = False  # a command may get lost
+        self.joins_openpdc_fragments = False
         self._id = id
         self._on_config = on_config
         self._on_data = on_data
         self._timeout = timeout
+        self._stored = stored
         self._request = Command.SEND_CFG3 if ask_cfg3 else Command.SEND_CFG2
         self._codec = Codec()
+        self._joiner = FragmentJoiner(id)
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.Transport | None = None
+        self._connected: asyncio.Future[None] = self._loop.create_future()
         self._configured: asyncio.Future[None] = self._loop.create_future()
         self._header: asyncio.Future[str] = self._loop.create_future()
         self._ended: asyncio.Future[str] = self._loop.create_future()
         self._watchdog: asyncio.TimerHandle | None = None
-        self._data_start = b""  # size and ID of the data frames that the configuration describes
-        self._read_stats: Callable[[bytes], object] = len  # gives the high byte of each block's STAT
-        self._stat_offsets: list[int] = []
-        self._stats: object = None  # of the last frame handed on; None sends the next down the slow path
-        self._change_flags: list[int] | None = None
-        self._held: list[bytes] | None = None  # data that waits for the answer to a request
-        self._held_since = -_REQUEST_INTERVAL
+        self._gate = DataGate(Config(id, 0, ()), False)
+        self._quick_size = -1  # of a read that is one whole data frame; -1 while a read needs the reader
+        self._held_since = self._asked_at = -math.inf
         self._fresh = False  # a data frame has come since the watchdog last looked
         self._last_data = 0.0
-        self._complaint = ""  # the last thing that was wrong with what the source sent
 
-    async def open(self, address: Address) -> None:
-        """Connect, get the configuration and turn data on, or raise LinkError."""
+    @property
+    def peer_host(self) -> str:
+        return str(self._transport.get_extra_info("peername", ("",))[0]) if self._transport else ""
+
+    async def wait_for_caller(self) -> None:
+        await self._wait_for(self._connected, None)
+        if self._ended.done():
+            raise LinkError(self._ended.result())
+
+    async def start(self) -> None:
+        """Get the configuration and turn data on, or raise LinkError. A mute link waits without a limit."""
         try:
-            async with asyncio.timeout(self._timeout):
-                await self._loop.create_connection(lambda: self, address.host, address.port)
-        except TimeoutError:
-            raise LinkError(f"no answer in {self._timeout:g} s") from None
-        except OSError as error:
-            raise LinkError(describe_os_error(error)) from None
-        try:
-            await self._get_config()
+            await (self._wait_for(self._configured, None) if self.is_mute else self._get_config())
         except BaseException:
             self.close()
             raise
+        if self.config is None:
+            raise LinkError(self._ended.result())
         self._send(Command.DATA_ON)
         self._fresh = True
         self._watch()
 
     async def _get_config(self) -> None:
-        deadline = self._loop.time() + self._timeout
+        deadline = self._loop.time() + (min(self._timeout, 2.5) if self._stored else self._timeout)
         self._send(Command.DATA_OFF)  # some devices describe themselves only when stopped
         await self._wait_for(self._configured, _COMMAND_PAUSE)
         while self.config is None:
+            if self._stored and not self._ended.done() and self._loop.time() >= deadline:
+                self._use_stored(self._stored)
+                return
             if self._ended.done() or self._loop.time() >= deadline:
                 self.hung_up_on_cfg3 = self._ended.done() and self._request == Command.SEND_CFG3
                 outcome = self._ended.result() if self._ended.done() else f"no answer in {self._timeout:g} s"
-                hint = self._complaint or "is the ID right?"
-                raise LinkError(f"connected, but got no configuration for ID {self._id}: {outcome} ({hint})")
+                hint = self.complaint or "is the ID right?"
+                raise LinkError(f"got no configuration for ID {self._id}: {outcome} ({hint})")
             self._send(self._request)
             is_cfg3 = self._request == Command.SEND_CFG3
             patience = min(_CFG3_PATIENCE, self._timeout / 2) if is_cfg3 else _REQUEST_INTERVAL
             await self._wait_for(self._configured, min(patience, deadline - self._loop.time()))
-            if self.config is None and not self._ended.done():
+            is_arriving = self._transport is not None and self._intake.reader.awaits(
+                FrameType.CFG3
+            )  # on a slow line
+            if self.config is None and not self._ended.done() and not is_arriving:
                 self._request = Command.SEND_CFG2
 
     async def header(self) -> str:
@@ -131,125 +149,180 @@ class Link(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._intake = Intake(self._transport, self._on_frames)
+        self._intake = Intake(self._transport, self._on_read)
+        self._connected.set_result(None)
+        if self._ended.done():
+            self._transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        for frame in self._intake.reader.finish():
-            self._handle_unusual(frame)
+        self.on_frames(self._intake.reader.finish())
         self._end(describe_os_error(exc) if isinstance(exc, OSError) else "the source closed the connection")
 
     def data_received(self, data: bytes) -> None:
-        self._intake.feed(data)
+        # Nearly every read is one whole data frame like the last. This is a concentrator's hottest code.
+        gate = self._gate
+        if (
+            len(data) == self._quick_size
+            and data.startswith(gate.head)
+            and gate.read_stats(data) == gate.stats
+            and not crc_hqx(data, 0xFFFF)
+        ):
+            self._fresh = True
+            self._on_data(data)
+        else:
+            self._intake.feed(self._joiner.feed(data) if self.joins_openpdc_fragments else data)
 
-    def _on_frames(self, frames: list[bytes]) -> None:
+    def _on_read(self, frames: list[bytes]) -> None:
+        reader = self._intake.reader
+        self.on_frames(frames)
+        if reader.junk_bytes or reader.crc_errors or reader.unsupported:
+            self.note_faults(reader)
+        elif reader.is_searching and self.config and not frames:
+            self.complaint = _JUNK
+        self._quick_size = self._gate.size if reader.is_idle and not self.joins_openpdc_fragments else -1
+
+    def on_frames(self, frames: list[bytes]) -> None:
+        """Frames whose checksums are good."""
         for frame in frames:
-            if frame[2:6] == self._data_start and frame[1] < 0x10 and self._read_stats(frame) == self._stats:
+            gate = self._gate
+            if frame[:6] == gate.head and gate.read_stats(frame) == gate.stats:
                 self._fresh = True
                 self._on_data(frame)
+            elif self._ended.done() or frame[1] >> 4 == FrameType.COMMAND:
+                continue
+            elif (id := int.from_bytes(frame[4:6])) != self._id:
+                self.reject(f"it sends frames with ID {id}")
+            elif frame[1] >> 4 == FrameType.DATA:
+                self._handle_changed_data(frame)
             else:
-                self._handle_unusual(frame)
-        reader = self._intake.reader
-        if reader.junk_bytes or reader.crc_errors or reader.unsupported:
-            self._complaint = (
-                "it speaks the 2024 edition, which is not supported"
-                if reader.unsupported
-                else "it sent bytes that are no good C37.118 frame"
-            )
-            self.counters.junk_bytes += reader.junk_bytes
-            self.counters.crc_errors += reader.crc_errors
-            self.counters.rejected += reader.unsupported
-            reader.junk_bytes = reader.crc_errors = reader.unsupported = 0
+                self._handle_reply(frame)
 
-    def _handle_unusual(self, frame: bytes) -> None:
-        id = int.from_bytes(frame[4:6])
-        if self._ended.done() or frame[1] >> 4 == FrameType.COMMAND:
-            return
-        if id != self._id:
-            self._reject(f"it sends frames with ID {id}")
-        elif frame[1] >> 4 != FrameType.DATA:
-            self._handle_reply(frame)
-        elif self.config is not None:
-            self._handle_changed_data(frame)
+    def note_faults(self, reader: FrameReader) -> None:
+        """Takes over a reader's counts."""
+        self.complaint = "it speaks the 2024 edition, which is not supported" if reader.unsupported else _JUNK
+        self.counters.junk_bytes += reader.junk_bytes
+        self.counters.crc_errors += reader.crc_errors
+        self.counters.rejected += reader.unsupported
+        reader.junk_bytes = reader.crc_errors = reader.unsupported = 0
+
+    def reject(self, complaint: str) -> None:
+        self.counters.rejected += 1
+        self.complaint = complaint
+
+    def hint(self, text: str) -> None:
+        """Something that may explain why nothing has come yet."""
+        if self.config is None and not self.complaint:
+            self.complaint = text
 
     def _handle_changed_data(self, frame: bytes) -> None:
-        """A new layout may have the old size, so data waits for the configuration at each edge of bit 10."""
-        fits = frame[2:6] == self._data_start
-        flags = self._flags_of(frame) if fits else None
-        is_edge = fits and self._change_flags not in (None, flags)
-        may_ask = self._loop.time() - self._held_since >= _REQUEST_INTERVAL
-        if self._held is None and (is_edge or (not fits and may_ask)):
-            self._held, self._held_since, self._stats = [], self._loop.time(), None
-            self._send(self._request)
-        if self._held is None:
+        if (
+            self.config is None
+            and self.is_mute
+            and self._stored
+            and len(frame) == self._stored.data_frame_size
+        ):
+            self._use_stored(self._stored)
+        gate, now = self._gate, self._loop.time()
+        if self.config is None:
+            if self.is_mute:
+                self.reject("data is coming, but no configuration for it yet")
+        elif gate.held is None and not gate.suspects(frame):
             self._hand_on(frame)
-        elif len(self._held) < _MOST_HELD and self._loop.time() - self._held_since < self._timeout:
-            self._held.append(frame)
+        elif self.is_mute:  # its next repeated configuration will tell
+            self._stored, self._fresh = None, True
+            gate.start_holding()
+            self.reject("its configuration has changed, and the new one has not come yet")
+        elif gate.held is None and len(frame) != gate.size and now - self._held_since < _REQUEST_INTERVAL:
+            self._hand_on(frame)  # it has only just been asked
         else:
-            self.close("its configuration has changed, and it does not send the new one while data is on")
+            if gate.held is None:
+                self._hold()
+            elif self.is_lossy and now - self._asked_at > _REQUEST_INTERVAL:
+                self._send(self._request)
+            self._fresh = True
+            if not gate.hold(frame) or now - self._held_since > self._timeout:
+                self._stored = None
+                self.close("its configuration has changed, and it does not send the new one while data is on")
 
-    def _flags_of(self, frame: bytes) -> list[int]:
-        return [frame[offset] & _CONFIG_CHANGE_BIT for offset in self._stat_offsets]
+    @property
+    def doubts_its_config(self) -> bool:
+        """Whether the source has signalled a change that no configuration has followed."""
+        return self._gate.held is not None
+
+    def _hold(self) -> None:
+        self._gate.start_holding()
+        self._held_since = self._loop.time()
+        self._send(self._request)
 
     def _hand_on(self, frame: bytes) -> None:
-        if frame[2:6] != self._data_start:
-            self._reject("its data frames do not have the size that its configuration describes")
-            return
-        self._stats, self._change_flags = self._read_stats(frame), self._flags_of(frame)
-        self._fresh = True
-        self._on_data(frame)
+        if self._gate.admit(frame):
+            self._fresh = True
+            self._on_data(frame)
+        else:
+            self.reject("its data frames do not have the size that its configuration describes")
 
     def _handle_reply(self, raw: bytes) -> None:
         try:
             frame = self._codec.decode(raw)
         except FrameError as error:
-            self._reject(str(error))
+            self.reject(str(error))
             return
         if isinstance(frame, HeaderFrame) and not self._header.done():
             self._header.set_result(frame.text)
         config = self._codec.config(self._id)
-        if not isinstance(frame, ConfigFrame) or frame.type == FrameType.CFG1 or config is None:
-            return
-        if config is not self.config:
+        if isinstance(frame, ConfigFrame) and frame.type != FrameType.CFG1 and config is not None:
+            held, self.uses_stored = self._gate.held or [], False
             self._adopt(config)
-        held, self._held = self._held or [], None
-        for data in held:
-            self._hand_on(data)
+            for data in held:
+                self._hand_on(data)
+
+    def _use_stored(self, config: Config) -> None:
+        self.uses_stored = True
+        self._adopt(config)
 
     def _adopt(self, config: Config) -> None:
-        self.config = config
-        size = config.data_frame_size
-        self._data_start = size.to_bytes(2) + self._id.to_bytes(2) if size <= MAX_FRAME else b""
-        self._stat_offsets = list(accumulate((pmu.block_size for pmu in config.pmus), initial=HEAD_SIZE))[:-1]
-        self._read_stats = itemgetter(*self._stat_offsets or [0])
-        self._stats = self._change_flags = None
-        self._on_config(config)
+        is_new, self.config, self.complaint = config is not self.config, config, ""
+        self._gate, self._quick_size = DataGate(config, not self.is_mute), -1
+        if is_new:
+            self._on_config(config)
         if not self._configured.done():
             self._configured.set_result(None)
-
-    def _reject(self, complaint: str) -> None:
-        self.counters.rejected += 1
-        self._complaint = complaint
 
     def _watch(self) -> None:
         """End a connection that brings no data, which is also how a half-open one is found."""
         if self._ended.done() or self.config is None:
             return
-        patience = self._timeout + (2 * slot_time(1, self.config.rate) / 1e9 if self.config.rate else 0)
+        now = self._loop.time()
+        period = slot_time(1, self.config.rate) / 1e9 if self.config.rate else 0
         if self._fresh:
-            self._fresh, self._last_data, self._complaint = False, self._loop.time(), ""
-        if self._loop.time() - self._last_data >= patience:
-            self.close(f"no data for {patience:.0f} s" + (f" ({self._complaint})" if self._complaint else ""))
-        else:
-            self._watchdog = self._loop.call_later(self._timeout / 10, self._watch)
+            self._fresh, self._last_data = False, now
+            self.complaint = self.complaint if self.doubts_its_config else ""
+        silence = now - self._last_data - 2 * period
+        if silence >= self._timeout:
+            hint = self.complaint or (
+                "it gave no configuration either; is the ID right?" * (self.uses_stored and not self.is_mute)
+            )
+            self.close(f"no data for {self._timeout + 2 * period:.0f} s" + (f" ({hint})" if hint else ""))
+            return
+        if silence > _LONG_GAP and not self.is_mute and self._gate.held is None:
+            self._gate.start_holding()
+            self._send(self._request)
+        elif silence > _REQUEST_INTERVAL and self.is_lossy and now - self._asked_at > _REQUEST_INTERVAL:
+            self._send(Command.DATA_ON)
+        if silence > _LONG_GAP:
+            self._held_since = now
+        self._watchdog = self._loop.call_later(min(self._timeout / 5, 1.0), self._watch)
 
     def _send(self, command: Command) -> None:
-        if self._transport and not self._transport.is_closing():
+        if self._transport and not self._transport.is_closing() and not self.is_mute:
+            self._asked_at = self._loop.time()
             self._transport.write(self._codec.encode(CommandFrame(self._id, command, time_ns=time.time_ns())))
 
-    async def _wait_for(self, event: "asyncio.Future[None] | asyncio.Future[str]", seconds: float) -> None:
+    async def _wait_for(self, event: "asyncio.Future[Any]", seconds: float | None) -> None:
         await asyncio.wait((event, self._ended), timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
 
     def _end(self, reason: str) -> None:
+        self._gate.stats = None
         if self._watchdog:
             self._watchdog.cancel()
         if not self._ended.done():

@@ -1,20 +1,29 @@
-"""A TCP server for one stream, with any number of clients."""
+"""Serves one stream over any kind of link."""
 
 import asyncio
+import contextlib
 import logging
-import time
-from typing import Self
+import socket
+import ssl
+from collections.abc import Callable
+from typing import Any, Self
 
 from c37118.codec import encode_config_frame
 from c37118.config import Config
 from c37118.data_codec import DataCodec, check_data_size
-from c37118.envelope import wrap
 from c37118.errors import EncodeError, LinkError
 from c37118.frames import ConfigFrame, DataFrame, FrameType
-from c37118.net.address import describe_os_error, parse_address
+from c37118.net.address import Address, describe_os_error
+from c37118.net.backoff import next_delay
+from c37118.net.endpoint import SERIAL, TCP, UDP, UDP_PUSH, LinkOptions, parse_endpoint
+from c37118.net.sockets import DatagramPeer, Listener, bind_udp, dial, open_serial, read_datagrams, udp_sender
+from c37118.net.stream import Stream
 from c37118.net.subscriber import Subscriber
 
 log = logging.getLogger("c37118")
+
+_DIAL_TIMEOUT = 5.0  # s
+_LONGEST_COMMAND = 512  # bytes in a datagram
 
 
 class Server:
@@ -35,115 +44,189 @@ class Server:
         header: str = "",
         queue_size: int = 256,
         max_clients: int = 256,
+        options: LinkOptions | None = None,
     ) -> None:
-        self.sent = 0  # data frames, summed over clients
-        self.dropped = 0
-        self.refused = 0  # connections beyond max_clients
-        self.ignored = 0  # frames with a foreign ID or an unsupported command
-        self._address = parse_address(url)
-        self._header = header
-        self._queue_size = queue_size
+        self._options = options or LinkOptions()
+        self._stream = Stream(parse_endpoint(url), self._options, header, queue_size)
+        self._options.check(self._stream.endpoint)
         self._max_clients = max_clients
-        self._subscribers: dict[Subscriber, None] = {}
-        self._listener: asyncio.Server | None = None
         self._codec: DataCodec | None = None
-        self._replies: dict[FrameType, tuple[int, bytes]] = {}  # with the second in which each was encoded
+        self._cleanup = contextlib.ExitStack()
+        self._data_peer: DatagramPeer | None = None
+        self._udp_clients: dict[Any, Subscriber] = {}  # the one that spoke last is last
         if config is not None:
             self.configure(config)
 
     @property
     def url(self) -> str:
-        """Where it listens. Port 0 has become the real port once the server is started."""
-        return self._address.url
+        """Port 0 has become the real port once the server is started."""
+        return str(self._stream.endpoint)
 
     @property
     def config(self) -> Config | None:
-        return self._codec.config if self._codec else None
+        return self._stream.config
 
     @property
     def clients(self) -> list[dict[str, object]]:
         """A snapshot of each client: `address`, `data_on`, `queued` and `dropped`."""
-        return [subscriber.snapshot() for subscriber in self._subscribers]
+        return [subscriber.snapshot() for subscriber in self._stream.subscribers]
+
+    @property
+    def sent(self) -> int:
+        """Data frames, summed over clients."""
+        return self._stream.sent
+
+    @property
+    def dropped(self) -> int:
+        return self._stream.dropped
+
+    @property
+    def refused(self) -> int:
+        """Peers that were not allowed, were too many, or failed the TLS handshake."""
+        return self._stream.refused
+
+    @property
+    def ignored(self) -> int:
+        """Commands with a foreign ID, of an unknown kind, or beyond the rate limit."""
+        return self._stream.ignored
+
+    @property
+    def problem(self) -> str:
+        """Why a link that the server has to open itself is down."""
+        return self._stream.problem
+
+    def check(self, config: Config) -> None:
+        """Raises EncodeError if this link cannot carry such a stream."""
+        check_data_size(config, self._options.frame_limit(self._stream.endpoint))
+        encode_config_frame(ConfigFrame(config, FrameType.CFG3))
 
     def configure(self, config: Config) -> None:
         """Change the configuration. Each client gets it, in the kind it asked for, before any new data."""
-        check_data_size(config)
-        encode_config_frame(ConfigFrame(config, FrameType.CFG3))  # refuse it now, not at a client's request
-        self._codec = DataCodec(config)
-        self._replies.clear()
-        for subscriber in list(self._subscribers):
+        self.check(config)
+        self._codec = None
+        self._stream.set_config(config)
+        for subscriber in list(self._stream.subscribers):
             subscriber.config_changed()
 
     def publish(self, frame: DataFrame | bytes) -> None:
         """Send a data frame, which may be encoded already. Never blocks."""
+        stream = self._stream
         if isinstance(frame, DataFrame):
-            if self._codec is None:
+            if stream.config is None:
                 raise EncodeError("the server has no configuration yet")
+            self._codec = self._codec or DataCodec(stream.config)
             frame = self._codec.encode(frame)
-        for subscriber in self._subscribers:
-            if subscriber.data_on:
-                self.sent += 1
-                self.dropped += subscriber.send_data(frame)
+        if self._data_peer is None:
+            for subscriber in stream.subscribers:
+                if subscriber.data_on:
+                    stream.sent += 1
+                    stream.dropped += subscriber.send_data(frame)
+        elif any(subscriber.data_on for subscriber in stream.subscribers):
+            stream.sent += 1
+            self._data_peer.write(frame)
 
     async def __aenter__(self) -> Self:
         try:
-            self._listener = await asyncio.get_running_loop().create_server(
-                lambda: Subscriber(_Stream(self), self._queue_size), *self._address
-            )
+            await self._open()
         except OSError as error:
-            raise LinkError(f"cannot listen on {self.url}: {describe_os_error(error)}") from None
-        self._address = self._address._replace(port=self._listener.sockets[0].getsockname()[1])
+            self._cleanup.close()
+            verb = "listen on" if self._stream.endpoint.scheme in (TCP, UDP) else "send to"
+            raise LinkError(f"cannot {verb} {self.url}: {describe_os_error(error)}") from None
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        if self._listener:
-            self._listener.close()
-        for subscriber in list(self._subscribers):
+        self._cleanup.close()
+        for subscriber in list(self._stream.subscribers):
             subscriber.close()
         await asyncio.sleep(0)  # transports close in the loop's next turn
 
+    async def _open(self) -> None:
+        stream, options = self._stream, self._options
+        scheme, address = stream.endpoint
+        if options.data_address:
+            udp, destination = await udp_sender(options.data_address, options)
+            self._data_peer = DatagramPeer(
+                self._cleanup.enter_context(udp), destination, asyncio.Protocol(), stream.count_dropped
+            )
+        if scheme == TCP:
+            listener = await Listener.open(address, self._admit)
+            self._cleanup.callback(listener.close)
+            address = address._replace(port=listener.port)
+        elif scheme == UDP:
+            udp = await bind_udp(address, None)
+            self._cleanup.callback(read_datagrams(udp, lambda data, peer: self._on_command(udp, data, peer)))
+            address = address._replace(port=udp.getsockname()[1])
+        elif scheme == UDP_PUSH:
+            udp, destination = await udp_sender(address, options)
+            self._join_datagrams(self._cleanup.enter_context(udp), destination, spontaneous=True)
+        else:
+            self._cleanup.callback(asyncio.create_task(self._keep_open()).cancel)
+        stream.endpoint = stream.endpoint._replace(address=address)
 
-class _Stream:
-    """The server as its subscribers see it, kept apart so that the public class stays small."""
+    def _admit(
+        self, peer: Address
+    ) -> tuple[asyncio.Protocol, ssl.SSLContext | None, Callable[[str], None]] | None:
+        stream = self._stream
+        if not self._options.allows(peer.host):
+            stream.refuse(peer, "its address is not allowed")
+            return None
+        if len(stream.subscribers) >= self._max_clients:
+            stream.refuse(peer, f"{self._max_clients} clients are connected")
+            return None
+        subscriber = Subscriber(stream, str(peer), self._options.spontaneous)
 
-    def __init__(self, server: Server) -> None:
-        self._server = server
+        def on_failure(reason: str) -> None:
+            subscriber.connection_lost(None)
+            stream.refuse(peer, reason)
 
-    @property
-    def id(self) -> int | None:
-        return self._server.config.id if self._server.config else None
+        return subscriber, self._options.tls, on_failure
 
-    @property
-    def url(self) -> str:
-        return self._server.url
+    def _join_datagrams(self, udp: socket.socket, peer: Any, spontaneous: bool) -> Subscriber:
+        subscriber = Subscriber(self._stream, str(Address(*peer[:2])), spontaneous)
+        subscriber.connection_made(DatagramPeer(udp, peer, subscriber, self._stream.count_dropped))
+        return subscriber
 
-    def join(self, subscriber: Subscriber) -> bool:
-        server = self._server
-        if len(server._subscribers) >= server._max_clients:
-            server.refused += 1
-            if server.refused.bit_count() == 1:  # ever more rarely
-                log.warning("%s: refused a client, as %d are connected", server.url, server._max_clients)
-            return False
-        server._subscribers[subscriber] = None
-        return True
+    def _on_command(self, udp: socket.socket, data: bytes, peer: Any) -> None:
+        """A datagram's sender can be forged, so with no list only loopback is answered."""
+        if not self._options.allows(peer[0], by_default=False):
+            self._stream.refuse(peer[0], "its address is not allowed")
+            return
+        if data[:1] != b"\xaa" or len(data) > _LONGEST_COMMAND:
+            self._stream.ignored += 1
+            return
+        subscriber = self._udp_clients.pop(peer, None)
+        if subscriber is None or subscriber.ended.done():
+            if (
+                len(self._udp_clients) >= self._max_clients
+            ):  # UDP never says goodbye, so the oldest makes room
+                idle = (address for address, client in self._udp_clients.items() if not client.data_on)
+                self._udp_clients.pop(next(idle, next(iter(self._udp_clients)))).close()
+            subscriber = self._join_datagrams(udp, peer, spontaneous=False)
+        self._udp_clients[peer] = subscriber
+        subscriber.data_received(data)
 
-    def leave(self, subscriber: Subscriber) -> None:
-        self._server._subscribers.pop(subscriber, None)
-
-    def count_ignored(self) -> None:
-        self._server.ignored += 1
-
-    def reply(self, type: FrameType) -> bytes:
-        """A header or configuration frame, encoded at most once a second however many ask."""
-        server, config, now = self._server, self._server.config, time.time_ns()
-        assert config is not None
-        second, frame = server._replies.get(type, (None, b""))
-        if second != now // 10**9:
-            if type == FrameType.HEADER:
-                frame = wrap(
-                    type, config.id, now, config.time_base, 0, server._header.encode("ascii", "replace")
-                )
-            else:
-                frame = encode_config_frame(ConfigFrame(config, type, now))
-            server._replies[type] = (now // 10**9, frame)
-        return frame
+    async def _keep_open(self) -> None:
+        stream, loop, delay = self._stream, asyncio.get_running_loop(), None
+        scheme, address = stream.endpoint
+        while True:
+            subscriber = Subscriber(
+                stream, address.host if scheme == SERIAL else str(address), self._options.spontaneous
+            )
+            started, last_problem = loop.time(), stream.problem
+            try:
+                async with asyncio.timeout(_DIAL_TIMEOUT):
+                    await (
+                        open_serial(subscriber, address)
+                        if scheme == SERIAL
+                        else dial(subscriber, address, self._options)
+                    )
+                stream.problem = ""
+                await asyncio.shield(subscriber.ended)
+                stream.problem = "the link has closed"
+            except OSError as error:
+                subscriber.connection_lost(None)
+                stream.problem = describe_os_error(error) or "no answer"
+            if stream.problem != last_problem:
+                log.warning("%s: %s; trying again", self.url, stream.problem)
+            delay = next_delay(None if loop.time() - started > 2 * _DIAL_TIMEOUT else delay)
+            await asyncio.sleep(delay)

@@ -5,13 +5,13 @@ import contextlib
 import logging
 import socket
 from collections import deque
-from typing import Protocol, cast
+from typing import cast
 
 from c37118.envelope import HEAD_SIZE, MIN_FRAME
 from c37118.errors import EncodeError
 from c37118.frames import Command, FrameType
-from c37118.net.address import Address
 from c37118.net.intake import Intake
+from c37118.net.stream import Stream
 
 log = logging.getLogger("c37118")
 
@@ -22,6 +22,7 @@ _REPLY_TYPES: dict[int, FrameType] = {
     Command.SEND_CFG3: FrameType.CFG3,
 }
 _MAX_WAITING = 32  # commands before there is a configuration, and replies that the client has not read
+_HANDSHAKE = 4.0  # commands that are always allowed in a row
 _MAX_NOISE = 1 << 20  # bytes of junk after which a peer is no C37.118 client
 _SOCKET_OPTIONS = (
     (socket.SOL_SOCKET, "SO_KEEPALIVE", 1),
@@ -31,29 +32,27 @@ _SOCKET_OPTIONS = (
 )
 
 
-class Stream(Protocol):
-    @property
-    def id(self) -> int | None: ...
-    @property
-    def url(self) -> str: ...
-    def join(self, subscriber: "Subscriber") -> bool: ...
-    def leave(self, subscriber: "Subscriber") -> None: ...
-    def count_ignored(self) -> None: ...
-    def reply(self, type: FrameType) -> bytes: ...
-
-
 class Subscriber(asyncio.Protocol):
-    def __init__(self, stream: Stream, queue_size: int) -> None:
+    """It counts as a client from its creation, so that unfinished TLS handshakes are limited too."""
+
+    def __init__(self, stream: Stream, peer: str, spontaneous: bool) -> None:
         self.data_on = False
+        self._loop = asyncio.get_running_loop()
+        self.ended: asyncio.Future[None] = self._loop.create_future()
         self._stream = stream
-        self._queue_size = queue_size
-        self._peer = "unknown"
+        self._peer = peer
+        self._spontaneous = spontaneous
+        self._transport: asyncio.Transport | None = None
+        self._repeat: asyncio.TimerHandle | None = None
+        self._allowance = (max(stream.options.commands_per_second, _HANDSHAKE), self._loop.time())
+        stream.subscribers[self] = None
         self._paused = False
         self._queue: deque[bytes] = deque()  # data and replies, in order
         self._queued_replies = 0
         self._dropped = 0
         self._held: list[bytes] = []  # commands that came before the stream had a configuration
         self._config_type: FrameType | None = None  # the kind that this client decodes with
+        self._has_spoken = False
         self._complained: set[str] = set()
 
     def snapshot(self) -> dict[str, object]:
@@ -63,51 +62,76 @@ class Subscriber(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._intake = Intake(self._transport, self._on_frames)
-        if peer := transport.get_extra_info("peername"):
-            self._peer = str(Address(*peer[:2]))
-        if not self._stream.join(self):
-            self._transport.abort()
-            return
         for level, name, value in _SOCKET_OPTIONS:
             with contextlib.suppress(AttributeError, OSError):  # not every system has each
                 transport.get_extra_info("socket").setsockopt(level, getattr(socket, name), value)
         self._transport.set_write_buffer_limits(high=4096)
-        log.info("%s: client %s connected", self._stream.url, self._peer)
+        if self._spontaneous:
+            self.data_on = True
+            self._repeat_config()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._stream.leave(self)
-        if self._config_type or self.data_on:
-            log.info("%s: client %s left", self._stream.url, self._peer)
+        self._stream.subscribers.pop(self, None)
+        if self._repeat:
+            self._repeat.cancel()
+        if not self.ended.done():
+            self.ended.set_result(None)
+            if self._has_spoken:
+                log.info("%s: client %s left", self._stream.endpoint, self._peer)
 
     def close(self) -> None:
-        if self._transport.get_write_buffer_size():  # the peer is not reading, so close() would linger
+        if self._transport is None:
+            self.connection_lost(None)
+        elif self._transport.get_write_buffer_size():  # the peer is not reading, so close() would linger
             self._transport.abort()
         else:
             self._transport.close()
+
+    def _repeat_config(self) -> None:
+        if self._stream.config is not None and not self._paused:
+            self._send_reply(self._config_type or self._stream.unasked_type())
+        self._repeat = self._loop.call_later(self._stream.options.config_interval, self._repeat_config)
 
     def data_received(self, data: bytes) -> None:
         self._intake.feed(data)
 
     def _on_frames(self, frames: list[bytes]) -> None:
         for frame in frames:
-            self._obey(frame)
+            self._intake.reader.junk_bytes = 0  # a noisy line is fine, as long as commands get through
+            if self._may_command():
+                self._obey(frame)
         if self._intake.reader.junk_bytes > _MAX_NOISE:
             self._expel("it sends bytes that are no C37.118 frames")
 
+    def _may_command(self) -> bool:
+        """A token bucket that holds one second's worth."""
+        (tokens, then), now, rate = (
+            self._allowance,
+            self._loop.time(),
+            self._stream.options.commands_per_second,
+        )
+        tokens = min(max(rate, _HANDSHAKE), tokens + (now - then) * rate)
+        self._allowance = (tokens - (tokens >= 1), now)
+        if tokens < 1:
+            self._stream.ignored += 1
+            self._complain("rate", f"sends over {rate:g} commands a second; the excess is ignored")
+        return tokens >= 1
+
     def _obey(self, frame: bytes) -> None:
-        if self._transport.is_closing():
-            return
-        if self._stream.id is None:
+        if (config := self._stream.config) is None:
             self._held = [*self._held[1 - _MAX_WAITING :], frame]
             return
+        if not self._has_spoken and frame[4:6] == config.id.to_bytes(2):
+            self._has_spoken = True
+            log.info("%s: client %s connected", self._stream.endpoint, self._peer)
         id, command = int.from_bytes(frame[4:6]), int.from_bytes(frame[HEAD_SIZE : HEAD_SIZE + 2])
         if frame[1] >> 4 != FrameType.COMMAND or len(frame) < MIN_FRAME + 2:
-            self._stream.count_ignored()
-        elif id != self._stream.id:
-            self._stream.count_ignored()
-            self._complain("id", f"asks for ID {id} and is ignored: this stream has ID {self._stream.id}")
+            self._stream.ignored += 1
+        elif id != config.id:
+            self._stream.ignored += 1
+            self._complain("id", f"asks for ID {id} and is ignored: this stream has ID {config.id}")
         elif command in (Command.DATA_ON, Command.DATA_OFF):
-            self.data_on = command == Command.DATA_ON
+            self.data_on = command == Command.DATA_ON or self._spontaneous
             if not self.data_on:
                 self._queue = deque(queued for queued in self._queue if not _is_data(queued))
         elif command in _REPLY_TYPES:
@@ -115,12 +139,12 @@ class Subscriber(asyncio.Protocol):
                 self._config_type = _REPLY_TYPES[command]
             self._send_reply(_REPLY_TYPES[command])
         else:
-            self._stream.count_ignored()
+            self._stream.ignored += 1
 
     def config_changed(self) -> None:
         held, self._held = self._held, []
         has_old_config = self._config_type is not None or self.data_on
-        if has_old_config and not self._send_reply(self._config_type or FrameType.CFG2):
+        if has_old_config and not self._send_reply(self._config_type or self._stream.unasked_type()):
             self._expel("it would read the new layout with the old configuration")
         for frame in held:
             self._obey(frame)
@@ -146,7 +170,7 @@ class Subscriber(asyncio.Protocol):
             self._write(frame)
             return 0
         self._queue.append(frame)
-        if len(self._queue) - self._queued_replies <= self._queue_size:
+        if len(self._queue) - self._queued_replies <= self._stream.queue_size:
             return 0
         del self._queue[next(index for index, queued in enumerate(self._queue) if _is_data(queued))]
         self._dropped += 1
@@ -164,17 +188,18 @@ class Subscriber(asyncio.Protocol):
             self._write(frame)
 
     def _write(self, frame: bytes) -> None:
-        if not self._transport.is_closing():
+        if self._transport and not self._transport.is_closing():
             self._transport.write(frame)
 
     def _expel(self, reason: str) -> None:
         self._complain("expelled", f"is disconnected: {reason}")
-        self._transport.abort()
+        if self._transport:
+            self._transport.abort()
 
     def _complain(self, topic: str, text: str) -> None:
         if topic not in self._complained:
             self._complained.add(topic)
-            log.warning("%s: client %s %s", self._stream.url, self._peer, text)
+            log.warning("%s: client %s %s", self._stream.endpoint, self._peer, text)
 
 
 def _is_data(frame: bytes) -> bool:

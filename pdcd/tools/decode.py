@@ -5,9 +5,10 @@ import sys
 from pathlib import Path
 
 from c37118 import ConfigFrame, DataFrame
+from pdcd.stored import config_bytes
 from pdcd.tools.capture import Capture
 from pdcd.tools.writers import describe_frame, make_writer
-from synchrod.errors import Failure
+from synchrod.errors import Failure, UsageError
 from synchrod.progress import progress_bar
 from synchrod.tables import open_output
 
@@ -16,7 +17,9 @@ log = logging.getLogger("pdcd")
 _FAULTS_SHOWN = 10
 
 
-def decode_file(path: Path, format: str, frames: int | None, output: Path | None) -> None:
+def decode_file(
+    path: Path, format: str, frames: int | None, output: Path | None, save_config: Path | None
+) -> None:
     if not path.is_file():
         raise Failure(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
     capture = Capture(path)
@@ -47,5 +50,14 @@ def decode_file(path: Path, format: str, frames: int | None, output: Path | None
         faults = [f"{text} ({count} times)" if count > 1 else text for text, count in capture.faults.items()]
         if not anything or (faults and not decoded):
             raise Failure(f"{path}: {'; '.join(faults[:3]) or 'there are no C37.118 frames in it'}")
+    if save_config:
+        newest = {
+            (found.sender, found.config.id): found.config
+            for found in capture.frames(with_data=False)
+            if found.config
+        }
+        if save_config.exists() and save_config.samefile(path):
+            raise UsageError(f"{path} is the input; choose another name for the configuration")
+        save_config.write_bytes(b"".join(map(config_bytes, newest.values())))
     for fault in faults[:_FAULTS_SHOWN]:
         log.warning("%s: %s", path, fault)

@@ -82,7 +82,7 @@ async def run_demo(seconds: float | None) -> None:
         await stack.enter_async_context(daemon.running())
         url = daemon.concentrator.outputs[0].server.url
         print(f"For openPDC: IEEE C37.118.2-2011 over TCP at {url}, ID {STREAM_ID}")
-        print(f"Metrics and status: http://{daemon.http_address}/metrics and /status")
+        print(f"Metrics and status: http://{daemon.http.address}/metrics and /status")
         print("The link to SOUTH drops frames on purpose. Ctrl-C ends the demo.", flush=True)
         client = await stack.enter_async_context(Client(url, STREAM_ID))
         with contextlib.suppress(TimeoutError):

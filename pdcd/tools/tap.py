@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from c37118 import Client
+from pdcd.stored import config_bytes
 from pdcd.tools.writers import describe_config, make_writer
 from synchrod.tables import open_output
 
@@ -12,9 +13,11 @@ log = logging.getLogger("pdcd")
 
 
 async def tap(
-    url: str, id: int, format: str, frames: int | None, timeout: float, output: Path | None
+    client: Client, url: str, format: str, frames: int | None, output: Path | None, save_config: Path | None
 ) -> None:
-    async with Client(url, id, timeout=timeout) as client:
+    async with client:
+        if save_config:
+            save_config.write_bytes(config_bytes(client.config))
         with open_output(output, live=True) as file:
             notes = file if format == "text" else sys.stderr
             config = client.config

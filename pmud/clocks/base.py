@@ -3,22 +3,17 @@
 import math
 import time
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from c37118.leaps import Leap
 from c37118.status import Stat, TimeQuality
 
 LOCK_LIMIT_NS = 26_000.0  # 1 % TVE at 60 Hz
 _DECADES_NS = 10.0 ** np.arange(11)  # the limits of time quality codes 1 to 11
 _UNLOCKED_STEPS_NS = np.array([10, 100, 1000]) * 10**9
 _NEVER = -(10**13)
-
-
-class Leap(NamedTuple):
-    midnight_ns: int  # the start of the day after it
-    step: int  # 1: a second is inserted; -1: one is left out
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 import time
 
-from pmud.clocks.leaps import leap_tonight
+from c37118.leaps import leap_tonight
 from pmud.clocks.polled import PolledClock, Reading, run_program
 from pmud.clocks.system import LockRule
 

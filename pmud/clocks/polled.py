@@ -7,7 +7,8 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pmud.clocks.base import Clock, ClockState, Leap
+from c37118.leaps import Leap
+from pmud.clocks.base import Clock, ClockState
 from pmud.clocks.system import LockRule
 
 _INTERVAL = 1.0  # s

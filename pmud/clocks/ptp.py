@@ -7,8 +7,8 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from c37118.leaps import leap_tonight
 from c37118.timing import SECOND
-from pmud.clocks.leaps import leap_tonight
 from pmud.clocks.polled import PolledClock, Reading, run_program
 from pmud.clocks.system import LockRule
 

@@ -10,9 +10,9 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from c37118.leaps import Leap, Leaps
 from c37118.timing import SECOND
-from pmud.clocks.base import Clock, ClockState, Leap, host_minus_monotonic
-from pmud.clocks.leaps import Leaps
+from pmud.clocks.base import Clock, ClockState, host_minus_monotonic
 from pmud.clocks.nmea import Report
 from pmud.clocks.pulses import NAMING_LIMIT_NS, Coarse, PulseTracker
 from pmud.clocks.system import HostClock, read_host_clock

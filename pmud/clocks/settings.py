@@ -122,7 +122,7 @@ class NmeaSettings(_ReceiverSettings):
 class GpsdSettings(_ReceiverSettings):
     summary = "gpsd at {url}"
 
-    url: Annotated[Text, AfterValidator(lambda url: parse_address(url, "tcp", 2947).url)] = (
+    url: Annotated[Text, AfterValidator(lambda url: f"tcp://{parse_address(url, 'tcp', 2947)}")] = (
         "tcp://127.0.0.1:2947"
     )
 

@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pmud.clocks.base import Clock, ClockState, Leap
-from pmud.clocks.leaps import leap_tonight
+from c37118.leaps import Leap, leap_tonight
+from pmud.clocks.base import Clock, ClockState
 from synchrod.text import describe_duration
 
 _TIME_ERROR = 5  # adjtimex's answer for an unsynchronised clock

@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
+from c37118.leaps import Leaps
 from pmud.clocks.base import Clock, ClockState
-from pmud.clocks.leaps import Leaps
 from pmud.clocks.pulses import Coarse, PulseTracker
 from pmud.clocks.timebase import TimeBase
 from pmud.sources.base import CRYSTAL_TOLERANCE, Block, Mark, Pulse, SourceInfo

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from pdcd.inputs import next_delay
+from c37118.net.backoff import next_delay
 from pdcd.tools.capture import Capture
 from tests.support import wire
 from tests.support.processes import PATIENCE, eventually

@@ -5,20 +5,24 @@ import numpy as np
 import pytest
 
 from c37118 import Codec, Stat
-from pdcd.aligner import Slot
-from pdcd.merger import Merger
+from pdcd.merger import Described, Merger
 from pdcd.settings import FillSettings
+from pdcd.slots import Finished
 from tests.support import wire
 
 
-def merger(method="predict", configs=None):
+def merger(method="predict", configs=None, **options):
     configs = [Codec().decode(raw).config for raw in configs or (wire.cfg2(1), wire.cfg2(2))]
-    return Merger(configs, 50, FillSettings(method=method, max_gap=3))
+    return Merger(
+        [Described(n, config, **options) for n, config in enumerate(configs)],
+        50,
+        FillSettings(method=method, max_gap=3),
+    )
 
 
-def merge(merger, number, *frames):
+def merge(merger, number, *frames, **more):
     """Each block's STAT, magnitude, angle, frequency and ROCOF; and the row."""
-    row = merger.merge(Slot(number, list(frames), 0, sum(1 << i for i, frame in enumerate(frames) if frame)))
+    row = merger.merge(Finished(number, frames, np.array([not frame for frame in frames]), **more))
     return row.values.reshape(5, -1).T, row
 
 
@@ -28,7 +32,7 @@ def test_predict_follows_the_true_angle_and_is_bounded():
     for gap in range(1, 6):
         (good, lost), row = merge(under_test, 10 + gap, wire.data(1, 10 + gap), None)
         assert list(good) == [0, 230, 0.5, 50, 0.25]
-        assert (list(row.missing), list(row.filled)) == ([False, True], [False, gap <= 3])
+        assert list(row.filled) == [False, gap <= 3]
         if gap <= 3:
             angle = 3.1 + 2 * math.pi * 0.5 * gap / 50 - 2 * math.pi
             np.testing.assert_allclose(lost, [0x0280, 100, angle, 50.5, 0], atol=1e-6)
@@ -74,5 +78,48 @@ def test_integers_are_scaled_and_picked_frames_are_marked():
 
 
 def test_a_frame_moved_far_says_so():
-    row = merger().merge(Slot(1, [wire.data(1, 1), wire.data(2, 1)], 0, arrived=3, moved=2))
+    row = merge(merger(), 1, wire.data(1, 1), wire.data(2, 1), moved=[1])[1]
     assert list(row.values[:2]) == [0, Stat.SORTED_BY_ARRIVAL]
+
+
+def test_interpolation_follows_a_ramp_across_the_wrap():
+    def truth(slot):
+        time = slot / 50
+        return [100 + slot, 3.0 + 2 * math.pi * (8 * time + time**2 / 2), 58 + time]
+
+    def frame(slot, **flaw):
+        magnitude, angle, freq = truth(slot)
+        return wire.data(2, slot, [(magnitude, math.remainder(angle, 2 * math.pi))], freq, **flaw)
+
+    under_test = merger("interpolate")
+    merge(under_test, 1, None, frame(1))
+    for slot in (2, 3, 4):  # the angle turns by more than half a circle on the way
+        stat, magnitude, angle, freq, _ = merge(under_test, slot, None, None, following={1: (5, frame(5))})[
+            0
+        ][1]
+        assert stat == Stat.MODIFIED
+        assert [magnitude, math.remainder(angle - truth(slot)[1], 2 * math.pi), freq] == pytest.approx(
+            [100 + slot, 0, truth(slot)[2]], abs=1e-5
+        )
+    merge(under_test, 5, None, frame(5))
+    for following in ({}, {1: (7, frame(7, stat=0x2000))}, {1: (10, frame(10))}):  # none, a bad one, too far
+        assert merge(under_test, 6, None, None, following=following)[0][1][1] == 105
+
+
+def test_an_idle_block_that_calls_itself_good_is_flagged():
+    idle = wire.frame(1, 1, struct.pack(">Hffhh", 0, 0, 0, 15536, 0))
+    blocks, _ = merge(
+        merger(configs=[wire.cfg2(1, format=7), wire.cfg2(2)]), 1, idle, wire.data(2, 1, freq=0.02)
+    )
+    assert list(blocks[:, 0]) == [Stat.ERROR] * 2
+
+
+def test_a_frequency_sent_as_a_deviation_an_angle_beyond_pi_and_an_unknown_stat():
+    blocks, _ = merge(
+        merger(freq_is_deviation=True),
+        1,
+        wire.data(1, 1, [(1, 4.0)], freq=0.25),
+        wire.data(2, 1, stat=0xFFFF),
+    )
+    np.testing.assert_allclose(blocks[0][:4], [0, 1, 4 - 2 * math.pi, 50.25])
+    assert blocks[1][0] == 0xFFFF & ~Stat.CONFIG_CHANGE

@@ -14,9 +14,9 @@ from operator import xor
 
 import pytest
 
+from c37118.leaps import Leap
 from c37118.net.address import Address
 from pmud.clocks import kernel_pps
-from pmud.clocks.base import Leap
 from pmud.clocks.gnss import GpsdClock, NmeaClock
 from pmud.clocks.kernel_pps import KernelPps
 from pmud.clocks.nmea import NmeaReader

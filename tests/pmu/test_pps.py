@@ -9,7 +9,8 @@ from scipy import signal
 from scipy.special import erf, sici
 
 from c37118 import Stat, TimeQuality
-from pmud.clocks.base import Clock, ClockState, Leap
+from c37118.leaps import Leap
+from pmud.clocks.base import Clock, ClockState
 from pmud.clocks.edges import EdgeFinder
 from pmud.pipeline import Pipeline, join_reports
 from pmud.sources.base import Block, Channel, Mark, SourceInfo

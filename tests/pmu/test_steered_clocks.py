@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from pmud.clocks.base import Leap
+from c37118.leaps import Leap
 from pmud.clocks.chrony import ChronyClock, read_tracking
 from pmud.clocks.ptp import PtpClock
 from pmud.clocks.system import LockRule

@@ -22,6 +22,7 @@ from c37118 import (
     Server,
 )
 from c37118.net.address import parse_address
+from c37118.net.endpoint import parse_endpoint
 from c37118.net.intake import Intake
 from tests.support import wire
 
@@ -214,10 +215,23 @@ async def test_silence_ends_the_connection():
     ],
 )
 def test_addresses(text, url):
-    assert parse_address(text).url == url
+    assert str(parse_endpoint(text)) == url
 
 
-@pytest.mark.parametrize("text", ["", "http://a:1", "tcp://a:70000", "tcp://a:b", "tcp://a/b", "a b", "a..b"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "",
+        "http://a:1",
+        "tcp://a:70000",
+        "tcp://a:b",
+        "tcp://a/b",
+        "a b",
+        "a..b",
+        "serial://ttyS0",
+        "serial:///a?baud=x",
+    ],
+)
 def test_wrong_addresses(text):
     with pytest.raises(ValueError, match="an address like"):
-        parse_address(text)
+        parse_endpoint(text)

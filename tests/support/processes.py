@@ -2,6 +2,7 @@
 
 import json
 import re
+import signal
 import subprocess
 import sys
 import time
@@ -29,6 +30,7 @@ class Daemon:
     """Its settings ask for port 0, and the log tells which ports it got."""
 
     def __init__(self, program, settings_path, **options):
+        self.settings_path = settings_path
         self._log_path = settings_path.with_suffix(".log")
         with self._log_path.open("wb") as log:
             line = [sys.executable, "-m", program, "run", "-c", settings_path]
@@ -49,7 +51,7 @@ class Daemon:
 
     @property
     def ports(self):
-        return [int(port) for port in self.wait_for_log(r"serving ID \d+ on tcp://\S+:(\d+)\n")]
+        return [int(port) for port in self.wait_for_log(r"serving ID \d+ on \S+:(\d+)\n")]
 
     @property
     def port(self):
@@ -69,6 +71,18 @@ class Daemon:
 
     def status(self):
         return json.loads(self.get("/status")[1])
+
+    def reload(self, old, new):
+        """Returns the status after the attempt."""
+
+        def attempts(status):
+            return status["reloads"] + status["reloads_failed"]
+
+        before, text = attempts(self.status()), self.settings_path.read_text()
+        assert old in text
+        self.settings_path.write_text(text.replace(old, new, 1))
+        self.process.send_signal(signal.SIGHUP)
+        return eventually(lambda: attempts(status := self.status()) > before and status)
 
     def stop(self):
         self.process.terminate()

@@ -1,6 +1,7 @@
 """C37.118 on plain sockets, written without the c37118 package so that it can judge it."""
 
 import contextlib
+import random
 import socket
 import struct
 import threading
@@ -136,3 +137,17 @@ class Device:
             with contextlib.suppress(OSError, AttributeError):
                 open_socket.shutdown(socket.SHUT_RDWR)
         self._listener.close()
+
+
+def free_port():
+    """Free for both TCP and UDP just now, and below the range that the kernel hands out by itself."""
+    while True:
+        port = random.SystemRandom().randrange(12_000, 30_000)
+        with (
+            socket.socket() as tcp,
+            socket.socket(type=socket.SOCK_DGRAM) as udp,
+            contextlib.suppress(OSError),
+        ):
+            tcp.bind(("127.0.0.1", port))
+            udp.bind(("127.0.0.1", port))
+            return port

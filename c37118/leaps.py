@@ -1,16 +1,21 @@
 """Leap seconds. Inside, time runs on without them; they are put back into the stamps."""
 
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from c37118.status import TimeQuality
 from c37118.timing import SECOND
-from pmud.clocks.base import Leap
 
 DAY = 86_400 * SECOND
 _AMBIGUOUS = 2 * SECOND  # around the leap, a count of seconds since 1970 could mean either side of it
+
+
+class Leap(NamedTuple):
+    midnight_ns: int  # the start of the day after it
+    step: int  # 1: a second is inserted; -1: one is left out
 
 
 def leap_tonight(now_ns: int, step: int) -> Leap | None:

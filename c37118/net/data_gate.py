@@ -1,0 +1,55 @@
+"""Lets through only the data frames that the configuration in force describes. No I/O."""
+
+from collections.abc import Callable
+from itertools import accumulate
+from operator import itemgetter
+
+from c37118.config import Config
+from c37118.envelope import HEAD_SIZE, MAX_FRAME
+from c37118.status import Stat
+
+_CHANGE_BIT = Stat.CONFIG_CHANGE >> 8
+_MOST_HELD = 1024  # frames
+
+
+class DataGate:
+    """A new layout may have the old size, so at an edge of STAT bit 10 data waits for the configuration.
+
+    A frame that starts with `head` and whose `read_stats` equals `stats` needs no closer look.
+    """
+
+    def __init__(self, config: Config, can_ask: bool) -> None:
+        size = config.data_frame_size
+        self.size = size if size <= MAX_FRAME else 0
+        self.head = b""
+        self.stats: object = None
+        self.held: list[bytes] | None = None
+        self._offsets = list(accumulate((pmu.block_size for pmu in config.pmus), initial=HEAD_SIZE))[:-1]
+        self.read_stats: Callable[[bytes], object] = itemgetter(*self._offsets or [0])
+        self._can_ask = can_ask
+        self._flags: list[int] | None = None
+
+    def suspects(self, frame: bytes) -> bool:
+        """Whether the configuration may have changed. With nobody to ask, only the falling edge counts."""
+        if len(frame) != self.size:
+            return True
+        edges = [new - old for old, new in zip(self._flags or (), self._flags_of(frame), strict=False)]
+        return any(edges) if self._can_ask else min(edges, default=0) < 0
+
+    def start_holding(self) -> None:
+        self.held, self.stats = [], None
+
+    def hold(self, frame: bytes) -> bool:
+        """False when there is no room."""
+        assert self.held is not None
+        self.held += [frame][: _MOST_HELD - len(self.held)]
+        return len(self.held) < _MOST_HELD
+
+    def admit(self, frame: bytes) -> bool:
+        if len(frame) != self.size:
+            return False
+        self.head, self.stats, self._flags = frame[:6], self.read_stats(frame), self._flags_of(frame)
+        return True
+
+    def _flags_of(self, frame: bytes) -> list[int]:
+        return [frame[offset] & _CHANGE_BIT for offset in self._offsets]

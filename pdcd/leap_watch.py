@@ -1,0 +1,51 @@
+"""Carries the stream across a leap second, when most inputs announce it."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from c37118 import TimeQuality
+from c37118.leaps import Leaps, leap_tonight
+from c37118.timing import SECOND
+
+_NEAR = 61 * SECOND
+
+
+class LeapWatch:
+    """An inserted second repeats its stamps, so the aligner works on a time that runs straight on."""
+
+    def __init__(self) -> None:
+        self.leaps = Leaps()
+        self.is_near = False
+
+    def look(self, stream_ns: int, qualities: Iterable[int]) -> None:
+        """Call it every second or so, with the time quality bytes of the inputs' newest frames."""
+        utc_ns = self.leaps.utc(stream_ns)
+        possible = leap_tonight(utc_ns, 1)
+        if possible and possible.midnight_ns - utc_ns < _NEAR:
+            votes = Counter(
+                (-1 if q & TimeQuality.LEAP_DELETE else 1) if q & TimeQuality.LEAP_PENDING else 0
+                for q in qualities
+            )
+            step = next((step for step in (1, -1) if 2 * votes[step] > votes.total()), 0)
+            self.leaps.announce(leap_tonight(utc_ns, step), utc_ns)
+        self.is_near = self.leaps.leap is not None and abs(self.leaps.leap.midnight_ns - utc_ns) < _NEAR
+
+    def continuous(self, stamp_ns: int, quality: int, expected_ns: int) -> int:
+        """Around the leap the flags say which side a stamp is on; without flags, its arrival does."""
+        leap = self.leaps.leap
+        if leap is None:
+            return stamp_ns
+        before = (
+            (self.leaps.continuous(leap.midnight_ns - _NEAR) or 0) - (leap.midnight_ns - _NEAR) + stamp_ns
+        )
+        after = before + leap.step * SECOND
+        if not -2 * SECOND <= stamp_ns - leap.midnight_ns < 3 * SECOND:
+            return after if stamp_ns > leap.midnight_ns else before
+        if quality & (TimeQuality.LEAP_OCCURRED | TimeQuality.LEAP_PENDING):
+            return after if quality & TimeQuality.LEAP_OCCURRED else before
+        return min(before, after, key=lambda time_ns: abs(time_ns - expected_ns))
+
+    def host_offset(self, monotonic_ns: int, host_ns: int) -> int | None:
+        """The monotonic time minus the stream's, by the host's clock. None while that is ambiguous."""
+        time_ns = self.leaps.continuous(host_ns)
+        return None if time_ns is None else monotonic_ns - time_ns

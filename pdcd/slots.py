@@ -1,0 +1,127 @@
+"""The aligner's parts: a slot, what is known of each input, and each output's place in the stream."""
+
+from array import array
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+RECENT_FRAMES = 5
+_NO_CHECK = 1 << 60
+
+Mask = NDArray[np.bool_]
+
+
+class Slot:
+    """Holds the frames as received, by input."""
+
+    __slots__ = ("arrivals", "countdown", "frames", "keys", "moved", "number", "spare", "time_ns", "times")
+
+    def __init__(self, number: int, time_ns: int, inputs: int) -> None:
+        self.number = number
+        self.time_ns = time_ns
+        self.frames: list[bytes | None] = [None] * inputs
+        self.arrivals = array("q", bytes(8 * inputs))  # 0: not yet
+        self.times = np.frombuffer(self.arrivals, np.int64)  # the same memory
+        self.countdown = _NO_CHECK  # frames that must still come before any output can be complete
+        self.moved: set[int] = set()  # inputs whose stamp was far from this slot's
+        self.spare: dict[int, bytes] = {}  # flawed copies, for when no better one comes
+        self.keys: list[tuple[dict[bytes, Slot], bytes]] = []  # where it is known by a stamp's bytes
+
+    def stop_counting(self) -> None:
+        self.countdown = _NO_CHECK
+
+
+class Placing(NamedTuple):
+    lane: "Lane"
+    number: int
+    frame: bytes
+    now: int
+    moved: bool = False
+    is_spare: bool = False
+
+
+class Lane:
+    """One input. Its counters are against `cursor`: of its outputs, the one that waits longest."""
+
+    __slots__ = (
+        "connected", "cursor", "discarded", "duplicate", "early", "filled", "in_step", "index",
+        "is_continuous", "last_arrival", "late", "lead", "missing", "newest", "offsets", "stride",
+        "suspect", "unconfirmed",
+    )  # fmt: skip
+
+    def __init__(self) -> None:
+        self.index = -1
+        self.cursor: Cursor | None = None
+        self.stride = 1  # it has a frame for every so-manieth slot
+        self.connected = False
+        self.late = self.early = self.duplicate = self.missing = self.filled = 0
+        self.discarded = 0  # placed, but then taken out again
+        self.offsets: deque[int] = deque(maxlen=RECENT_FRAMES)
+        self.last_arrival = 0
+        self.lead = 0  # ns by which its clock is ahead of the stream's (negative: behind); 0 while they agree
+        self.suspect = False  # it disagreed at the last review; once might be a burst
+        self.newest = 0  # slot of its last frame
+        self.in_step = False  # nothing is amiss, so a frame for its next slot needs no checks
+        self.unconfirmed: Placing | None = None
+        self.is_continuous = False  # its stamps have not stepped back since one of its frames was used
+
+
+class Finished(NamedTuple):
+    """A slot as one output gets it. Places count within the output's own inputs."""
+
+    number: int
+    frames: Sequence[bytes | None]
+    missing: Mask
+    first_arrival: int | None = None
+    moved: Sequence[int] = ()
+    following: Mapping[
+        int, tuple[int, bytes]
+    ] = {}  # for a missing input: its next frame, and that one's slot
+
+
+class Cursor:
+    """`look_ahead` is how many slots on to look for the frame that follows a missing one."""
+
+    def __init__(self) -> None:
+        self.next = -1  # the slot that leaves next; -1 until the aligner has placed it
+        self.offset = 0  # a slot is due at its time stamp plus this
+        self.set_inputs((), 0)
+
+    def set_inputs(self, lanes: Sequence[Lane], wait_ns: int, look_ahead: int = 0) -> None:
+        self.lanes = list(lanes)
+        self.wait = wait_ns
+        self.look_ahead = look_ahead
+        self.indices = np.empty(0, np.intp)
+        self.strides: NDArray[np.int64] | None = None  # None: all are 1
+        self._awaited: NDArray[np.intp] | None = None
+
+    def reindex(self) -> None:
+        self.indices = np.array([lane.index for lane in self.lanes], np.intp)
+        strides = np.array([lane.stride for lane in self.lanes], np.int64)
+        self.strides = strides if (strides > 1).any() else None
+        self.awaited_changed()
+
+    def awaited_changed(self) -> None:
+        self._awaited = None
+
+    def lacking(self, slot: Slot | None, number: int, has_later: bool) -> int | None:
+        """How many awaited inputs are not in. None when nothing at all has come, so that it must wait."""
+        if self._awaited is None:
+            self._awaited = np.flatnonzero([lane.connected and not lane.lead for lane in self.lanes])
+            self._awaited_indices = self.indices[self._awaited]
+        awaited = self._awaited_indices
+        if self.strides is not None:
+            awaited = awaited[number % self.strides[self._awaited] == 0]
+            if not len(awaited) and len(self._awaited):  # between the frames of slower inputs
+                return 0 if slot or has_later else None
+        if slot is None or not (len(awaited) or slot.times[self.indices].any()):
+            return None
+        return len(awaited) - int(np.count_nonzero(slot.times[awaited]))
+
+    def first_arrival(self, slot: Slot) -> int | None:
+        times = slot.times[self.indices]
+        times = times[times != 0]
+        return int(times.min()) if len(times) else None

@@ -1,0 +1,154 @@
+"""The settings of a link, which the inputs and outputs of both daemons share."""
+
+import ipaddress
+import ssl
+from collections import Counter
+from collections.abc import Iterable
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from c37118 import LinkOptions
+from c37118.net.address import Address, describe_os_error, parse_address
+from c37118.net.endpoint import SERIAL, TCP, TCP_PUSH, UDP, Endpoint, is_multicast, parse_endpoint
+from synchrod.settings import LocalPath, Section, Text
+
+Url = Annotated[Text, AfterValidator(lambda url: str(parse_endpoint(url)))]
+
+
+class TlsSettings(Section):
+    cert: LocalPath | None = None
+    key: LocalPath | None = None
+    ca: LocalPath | None = None
+    name: Text | None = None
+
+    def context(self, listens: bool) -> ssl.SSLContext:
+        if listens and not self.cert:
+            raise ValueError("tls: the listening end needs cert and key")
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if listens else ssl.PROTOCOL_TLS_CLIENT)
+        context.minimum_version = ssl.TLSVersion.TLSv1_2
+        if self.ca:
+            context.verify_mode = ssl.CERT_REQUIRED
+        elif not listens:
+            context.load_default_certs()
+        self.load_into(context)
+        return context
+
+    def load_into(self, context: ssl.SSLContext) -> None:
+        """Reads the files. A context that is in use then gives the renewed certificate to new connections."""
+        path = self.ca
+        try:
+            if self.ca:
+                context.load_verify_locations(self.ca)
+            if path := self.cert:
+                context.load_cert_chain(path, self.key, password="")
+        except OSError as error:
+            raise ValueError(
+                f"tls: cannot use {path}{' or its key' * (path == self.cert)}: {describe_os_error(error)}"
+            ) from None
+
+
+class LinkSettings(Section):
+    data_url: Annotated[Text, AfterValidator(lambda url: f"udp://{parse_address(url, UDP, 4713)}")] | None = (
+        None
+    )
+    allow: tuple[Text, ...] | None = None
+    tls: TlsSettings | None = None
+    interface: Text | None = None
+    spontaneous: bool = False
+    openpdc_fragments: bool = False
+
+    def _options(self, endpoint: Endpoint, listens: bool, **more: object) -> LinkOptions:
+        options = LinkOptions(
+            data_url=self.data_url,
+            allow=self.allow,
+            tls=self.tls.context(listens) if self.tls else None,
+            tls_name=self.tls.name if self.tls else None,
+            interface=self.interface,
+            spontaneous=self.spontaneous,
+            openpdc_fragments=self.openpdc_fragments,
+            **more,  # type: ignore[arg-type]
+        )
+        options.check(endpoint)
+        return options
+
+    def receiver_options(self, url: str) -> LinkOptions:
+        endpoint = parse_endpoint(url)
+        return self._options(endpoint, endpoint.scheme == TCP_PUSH)
+
+
+class OutputLinkSettings(LinkSettings):
+    url: Url
+    queue_frames: Annotated[int, Field(ge=1, le=100_000)] = 256
+    max_clients: Annotated[int, Field(ge=1, le=10_000)] = 256
+    commands_per_s: Annotated[float, Field(gt=0, le=10_000)] = 20.0
+    config_interval_s: Annotated[float, Field(ge=0.1, le=3600)] = 10.0
+    cfg3: bool = False
+    ttl: Annotated[int, Field(ge=0, le=255)] = 1
+
+    def options(self) -> LinkOptions:
+        endpoint = parse_endpoint(self.url)
+        return self._options(
+            endpoint,
+            endpoint.scheme == TCP,
+            ttl=self.ttl,
+            config_interval=self.config_interval_s,
+            send_cfg3=self.cfg3,
+            commands_per_second=self.commands_per_s,
+        )
+
+    def link_identity(self) -> tuple[object, ...]:
+        """Equal for two outputs that could use the same open link."""
+        return tuple(getattr(self, name) for name in OutputLinkSettings.model_fields)
+
+    def place(self) -> tuple[str, Address] | None:
+        """What it holds that nobody else can."""
+        scheme, address = parse_endpoint(self.url)
+        if scheme == SERIAL:
+            return scheme, address._replace(port=1)
+        return (scheme, address) if scheme in (TCP, UDP) and address.port else None
+
+    @model_validator(mode="after")
+    def _check_link(self) -> Self:
+        scheme, address = parse_endpoint(self.url)
+        if scheme == UDP and self.allow is None and not is_loopback(address.host):
+            raise ValueError(
+                "commanded UDP needs allow: anyone could otherwise aim the stream at a forged address"
+            )
+        if self.allow is not None and scheme not in (TCP, UDP):
+            raise ValueError(f"allow is for an output that listens, which {scheme} does not")
+        self.options()
+        return self
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def check_listeners(outputs: Iterable[OutputLinkSettings], http_listen: str | None) -> None:
+    places = [output.place() for output in outputs] + [
+        (TCP, parse_address(http_listen)) if http_listen else None
+    ]
+    for place, count in Counter(places).items():
+        if place and place[1].port and count > 1:
+            raise ValueError(f"two listeners are set to {place[1].host if place[0] == SERIAL else place[1]}")
+
+
+def link_doubts(outputs: Iterable[OutputLinkSettings]) -> list[str]:
+    found = []
+    for output in outputs:
+        scheme, address = parse_endpoint(output.url)
+        if (
+            scheme == TCP
+            and not is_loopback(address.host)
+            and output.allow is None
+            and not (output.tls and output.tls.ca)
+        ):
+            found.append(f"{output.url} lets anyone in; consider allow, or tls with ca")
+        group = parse_address(output.data_url, UDP).host if output.data_url else address.host
+        if is_multicast(group) and not output.interface:
+            found.append(f"{group} is sent on loopback only; name an interface")
+    return found

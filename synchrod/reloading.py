@@ -1,0 +1,52 @@
+"""Reading the settings again on SIGHUP."""
+
+import asyncio
+import logging
+import signal
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Generic, NoReturn, TypeVar
+
+from c37118 import LinkError
+from synchrod.errors import Failure
+from synchrod.metrics import Status
+from synchrod.settings import Section, load_settings
+
+log = logging.getLogger("synchrod")
+
+_S = TypeVar("_S", bound=Section)
+
+
+class Reloader(Generic[_S]):
+    """`apply` must leave the old settings running when it raises."""
+
+    def __init__(self, path: Path | None, model: type[_S], apply: Callable[[_S], Awaitable[None]]) -> None:
+        self.problem = ""
+        self._path = path
+        self._model = model
+        self._apply = apply
+        self._done = self._failed = 0
+        self._asked = asyncio.Event()
+
+    def listen(self) -> None:
+        if self._path:
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._asked.set)
+
+    async def run(self) -> NoReturn:
+        while True:
+            await self._asked.wait()
+            self._asked.clear()
+            assert self._path is not None
+            try:
+                await self._apply(await asyncio.to_thread(load_settings, self._path, self._model))
+            except (Failure, LinkError, ValueError) as error:
+                self._failed += 1
+                self.problem = f"the settings were not reloaded, and the old ones go on: {error}"
+                log.error("%s", self.problem)
+            else:
+                self._done += 1
+                self.problem = ""
+                log.info("reloaded %s", self._path)
+
+    def status(self) -> Status:
+        return {"reloads": self._done, "reloads_failed": self._failed}

@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+
+from c37118 import PhasorChannel, PmuConfig, Stat
+from c37118.layout import Layout
+from c37118.timing import slot_time
+from pdcd.rates import AntiAliasFilter, Converter, Timed, described, half_window
+from pmud.pipeline import Reports
+from tests.support.standard import Bench
+
+PMU = PmuConfig(1, "", [PhasorChannel("VA")], service_class="M", window_us=220_000)
+
+
+def convert(kind, source_rate, rate, slots, spoil=None):
+    converter, found = kind(Layout([PMU]), source_rate, rate), []
+    for slot in slots:
+        values = np.array([0, 100, np.angle(np.exp(2j * np.pi * 1.5 * slot / source_rate)), 51.5, 0])
+        found += converter.add(Timed(slot, 0, spoil[slot] if slot in (spoil or ()) else values))
+    return np.array([frame.slot for frame in found]), np.array([frame.values for frame in found])
+
+
+@pytest.mark.parametrize(
+    ("kind", "source_rate", "rate"),
+    [
+        (Converter, 50, 10),
+        (Converter, 50, 100),
+        (Converter, 50, 60),
+        (Converter, 60, 25),
+        (AntiAliasFilter, 50, 10),
+        (AntiAliasFilter, 60, 25),
+    ],
+)
+def test_every_instant_comes_once_with_its_true_value(kind, source_rate, rate):
+    slots, rows = convert(kind, source_rate, rate, range(1000, 1300))
+    assert set(np.diff(slots)) == {1}
+    assert len(slots) == pytest.approx(300 * rate / source_rate, abs=1)
+    present = rows[:, 0] != Stat.ABSENT
+    assert present[len(slots) // 3 :].all()
+    truth = 100 * np.exp(2j * np.pi * 1.5 * slots / rate)
+    np.testing.assert_allclose((rows[:, 1] * np.exp(1j * rows[:, 2]))[present], truth[present], rtol=1e-9)
+    is_measured = (slots * source_rate % rate == 0) & (rate > source_rate)
+    assert (rows[:, 0] == np.where(is_measured, 0, Stat.MODIFIED))[present].all()
+
+
+@pytest.mark.parametrize(("kind", "rate", "touched"), [(Converter, 100, 3), (AntiAliasFilter, 10, 11)])
+def test_a_bad_frame_marks_everything_made_from_it(kind, rate, touched):
+    unsynchronised = np.array([0x2140, 100, 0, 51.5, 0])
+    _, rows = convert(kind, 50, rate, range(1000, 1400), {1100: Layout([PMU]).absent(), 1300: unsynchronised})
+    stats = rows[len(rows) // 6 :, 0].astype(int)
+    assert np.count_nonzero(stats & Stat.VALIDITY) == np.count_nonzero(stats & 0x21C0 == 0x2140) == touched
+
+
+def test_cfg3_says_what_was_done():
+    picked, filtered, raised = (
+        described(PMU, 50, *how) for how in ((10, "pick"), (10, "filter"), (100, "pick"))
+    )
+    assert [(pmu.phasors[0].modifications, pmu.service_class) for pmu in (picked, filtered, raised)] == [
+        (8, ""),
+        (16, "M"),
+        (2, ""),
+    ]
+
+
+class Downsampled:
+    """An M-class pipeline at the nominal rate with a converter behind it, for the bench."""
+
+    def __init__(self, pipeline, kind, rate):
+        self.pipeline, self.kind, self.rate = pipeline, kind, rate
+        self.layout = Layout([PmuConfig(1, "", PMU.phasors * 3, nominal=pipeline.nominal)])
+
+    def process(self, block):
+        reports, source_rate = self.pipeline.process(block), self.pipeline.rate
+        rows = np.column_stack(
+            [reports.stat, np.abs(reports.phasors), np.angle(reports.phasors), reports.freq, reports.rocof]
+        )
+        converter, first = (
+            self.kind(self.layout, source_rate, self.rate),
+            (int(reports.times_ns[0]) * source_rate + 10**8) // 10**9,
+        )
+        found = [
+            f
+            for slot, row in enumerate(rows, first)
+            for f in converter.add(Timed(slot, 0, row))
+            if f.values[0] != Stat.ABSENT
+        ]
+        values = np.array([frame.values for frame in found])
+        times = np.array([slot_time(frame.slot, self.rate) for frame in found])
+        return Reports(
+            times,
+            values[:, 0].astype(int),
+            None,
+            values[:, 1:4] * np.exp(1j * values[:, 4:7]),
+            values[:, 7],
+            values[:, 8],
+            None,
+            None,
+        )
+
+
+def bench_behind(kind, nominal, rate):
+    bench = Bench("m", nominal, rate, 800 if nominal == 50 else 960)
+    upstream = Bench("m", nominal, nominal, bench.sample_rate)
+    bench.pipeline, bench.margin = (
+        Downsampled(upstream.pipeline, kind, rate),
+        upstream.margin + half_window(nominal, rate),
+    )
+    return bench
+
+
+@pytest.mark.parametrize(
+    ("nominal", "rate"), [(50, 10), (50, 25), (60, 10), (60, 12), (60, 15), (60, 20), (60, 30)]
+)
+def test_the_filter_keeps_class_m(nominal, rate):
+    bench = bench_behind(AntiAliasFilter, nominal, rate)
+    tests = (bench.frequency, bench.out_of_band, bench.modulation, bench.ramp, bench.steps)
+    results = {f"{test.__name__} {name}": share for test in tests for name, share in test().items()}
+    print({name: round(float(share), 2) for name, share in results.items() if share > 0.3})
+    assert not {name: share for name, share in results.items() if not share <= 1}
+    assert bench.margin < 7 / rate
+
+
+def test_picking_does_not():
+    assert bench_behind(Converter, 50, 10).out_of_band()["TVE"] > 1
