@@ -90,7 +90,8 @@ class Rig:
 
 
 def show(name: str, result: Result) -> None:
-    line = f"{name:34} {result.us_per_frame:6.2f} µs/frame {result.share_of_core:6.1%} of a core {result.lost:6} lost"
+    line = f"{name:34} {result.us_per_frame:6.2f} µs/frame {result.share_of_core:6.1%} of a core"
+    line += f" {result.lost:6} lost"
     delays = f"  last in to out: median {result.median_ms:.2f}, p99 {result.p99_ms:.2f} ms" * bool(
         result.p99_ms
     )

@@ -91,9 +91,22 @@ class Layout:
                 word += length
                 if wire_type == _SIGNED:
                     counts_per_unit.append(per_unit)
-        self._columns = {key: np.array(found, np.intp) for key, found in columns.items()}
-        self._words = {key: np.array(found, np.intp) for key, found in words.items()}
-        self._counts_per_unit = np.array(counts_per_unit)
+        # In column order, so that the floats are usually one slice of a row.
+        self._columns: dict[str, Indices] = {}
+        self._words: dict[str, Indices] = {}
+        for key, found in columns.items():
+            order = np.argsort(found)
+            self._columns[key] = np.array(found, np.intp)[order]
+            self._words[key] = (
+                np.array(words[key], np.intp).reshape(-1, 2 if key == _FLOAT else 1)[order].ravel()
+            )
+        self._counts_per_unit = np.array(counts_per_unit)[np.argsort(columns[_SIGNED])]
+        floats = self._columns[_FLOAT]
+        is_one_run = len(floats) and floats[-1] - floats[0] == len(floats) - 1
+        self._floats = slice(int(floats[0]), int(floats[-1]) + 1) if is_one_run else floats
+        self._wire_order = np.argsort(
+            np.concatenate([self._words[key] for key in (_FLOAT, _SIGNED, _UNSIGNED)])
+        )
 
     def columns_of(self, blocks: Sequence[int]) -> Indices:
         """The columns that make up a row of `Layout` for just these blocks, in this order."""
@@ -109,11 +122,11 @@ class Layout:
 
     def decode(self, payloads: bytes, rows: int = 1) -> Values:
         """Values, shaped (rows, width), from that many payloads of equal size back to back."""
-        words = np.frombuffer(payloads, _UNSIGNED).reshape(rows, -1)
+        words = np.frombuffer(payloads, np.uint16).reshape(rows, -1)
         values = np.empty((rows, self.width))
         with np.errstate(invalid="ignore"):  # the peer may send any bit pattern
-            for wire_type in (_FLOAT, _UNSIGNED):
-                values[:, self._columns[wire_type]] = self._gather(words, wire_type)
+            values[:, self._floats] = self._gather(words, _FLOAT)
+            values[:, self._columns[_UNSIGNED]] = self._gather(words, _UNSIGNED)
             if self._columns[_SIGNED].size:
                 self._decode_signed(self._gather(words, _SIGNED), values)
             magnitude, angle = values[:, self.magnitude], values[:, self.angle]
@@ -148,17 +161,16 @@ class Layout:
         """
         with np.errstate(all="ignore"):
             wire = self._unscale(values)
-            words = np.empty((len(values), self.size // 2), _UNSIGNED)
-            floats = wire.take(self._columns[_FLOAT], axis=1).astype(_FLOAT)
-            words[:, self._words[_FLOAT]] = floats.view(_UNSIGNED)
             if self._columns[_SIGNED].size:
                 self._quantise(wire)
-                counts = wire.take(self._columns[_SIGNED], axis=1).astype(_SIGNED)
-                words[:, self._words[_SIGNED]] = counts.view(_UNSIGNED)
-            words[:, self._words[_UNSIGNED]] = wire.take(self._columns[_UNSIGNED], axis=1)
-        return words.view(np.uint8)
+            parts = [wire[:, self._floats].astype(_FLOAT, "C")]
+            parts += [wire.take(self._columns[key], axis=1).astype(key) for key in (_SIGNED, _UNSIGNED)]
+        words = np.concatenate([part.view(np.uint16) for part in parts], axis=1)
+        return words.take(self._wire_order, axis=1).view(np.uint8)
 
     def _unscale(self, values: Values) -> Values:
+        if not (self._is_scaled or self._rectangular.size or self._columns[_SIGNED].size):
+            return values
         wire = (values - self._offset) / self._scale if self._is_scaled else values.copy()
         magnitude, angle = wire[:, self.magnitude], wire[:, self.angle]
         if self._turned.size:

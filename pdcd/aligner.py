@@ -8,6 +8,7 @@ nanoseconds, so a step of the host's clock disturbs no wait. The host's clock en
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from c37118.timing import SECOND, nearest_slot, slot_time
 from pdcd.slots import Cursor, Finished, Lane, Placing, Slot
@@ -44,6 +45,9 @@ class Aligner:
         )
         self._stamps: dict[int, dict[bytes, Slot]] = {}
         self._held: list[Placing] = []  # frames that came before there was
+        self._unheard: set[Lane] = set()  # connected, but with no frame yet
+        self._group_count = 1
+        self._awaited: NDArray[np.int64] | None = None  # rows of group, stride and whether; by input
         self._next_review = 0
         self._jump_proposed = False
 
@@ -51,6 +55,10 @@ class Aligner:
     def front(self) -> int | None:
         """The first slot that no output has sent."""
         return None if self._floor is None else max(cursor.next for cursor in self._cursors)
+
+    @property
+    def has_time(self) -> bool:
+        return self._floor is not None
 
     def arrange(self, lanes: Sequence[Lane], cursors: Sequence[Cursor]) -> None:
         """Set the inputs and outputs. Those that stay keep their frames and their place."""
@@ -64,10 +72,18 @@ class Aligner:
         self._wait = max(cursor.wait for cursor in self._cursors)
         for lane in lanes:
             lane.cursor, lane.in_step = None, False
-        for cursor in sorted(self._cursors, key=lambda cursor: cursor.wait):
+        memberships = dict.fromkeys(lanes, 0)
+        for bit, cursor in enumerate(sorted(self._cursors, key=lambda cursor: cursor.wait)):
             cursor.reindex()
             for lane in cursor.lanes:
                 lane.cursor = cursor
+                memberships[lane] |= 1 << bit
+        groups = {membership: group for group, membership in enumerate(set(memberships.values()))}
+        for lane, membership in memberships.items():
+            lane.group = groups[membership]
+        self._group_count, self._awaited = len(groups), None
+        for slot in self._slots.values():
+            slot.countdowns = []
 
     def _reindex(self, lanes: Sequence[Lane], moves: list[tuple[int, int]]) -> None:
         for old in list(self._slots.values()):
@@ -80,6 +96,7 @@ class Aligner:
         for index, lane in enumerate(lanes):
             lane.index = index
         staying = set(lanes)
+        self._unheard &= staying
         self._held = [placing for placing in self._held if placing.lane in staying]
 
     def stamps(self, time_base: int) -> dict[bytes, Slot]:
@@ -93,6 +110,8 @@ class Aligner:
 
     def set_connected(self, lane: Lane, connected: bool) -> None:
         lane.connected, lane.in_step = connected, False
+        self._awaited = None
+        (self._unheard.add if connected and not lane.offsets else self._unheard.discard)(lane)
         for cursor in self._cursors:
             cursor.awaited_changed()
 
@@ -142,6 +161,7 @@ class Aligner:
     def _place(self, placing: Placing) -> None:
         lane, number, frame, now, moved, is_spare = placing
         if self._floor is None:
+            self._unheard.discard(lane)
             if len(self._held) < _HORIZON // SECOND * self.rate * len(self._lanes):
                 self._held.append(placing)
             else:
@@ -173,16 +193,22 @@ class Aligner:
         results: Results = []
         if self._floor is None:
             return results
-        heads = []
         for cursor in self._cursors:
-            while (lacking := self._lacking(cursor)) == 0:
+            while self._lacking(cursor) == 0:
                 results.append((cursor, self._pop(cursor)))
-            if slot := self._slots.get(cursor.next):
-                slot.stop_counting()
-                heads.append((slot, lacking or 1))
-        for slot, count in heads:
-            slot.countdown = min(slot.countdown, count)
+        for number in {cursor.next for cursor in self._cursors}:
+            if slot := self._slots.get(number):
+                slot.countdowns = self._owed(slot)
         return results
+
+    def _owed(self, slot: Slot) -> list[int]:
+        """An output can only become complete as one of the groups that it is made of does."""
+        if self._awaited is None:
+            rows = [(lane.group, lane.stride, lane.connected and not lane.lead) for lane in self._lanes]
+            self._awaited = np.array(rows, np.int64).reshape(-1, 3).T.copy()
+        groups, strides, is_awaited = self._awaited
+        owing = groups[(slot.times == 0) & (is_awaited == 1) & (slot.number % strides == 0)]
+        return list(np.bincount(owing, minlength=self._group_count).tolist())
 
     def _lacking(self, cursor: Cursor) -> int | None:
         has_later = cursor.strides is not None and max(self._slots, default=-1) > cursor.next
@@ -234,8 +260,8 @@ class Aligner:
         assert self._floor is not None
         number, cursor.next = cursor.next, cursor.next + 1
         slot = self._slots.get(number) or Slot(number, 0, len(self._lanes))
-        indices = cursor.indices.tolist()
-        frames, missing = [slot.frames[index] for index in indices], slot.times[cursor.indices] == 0
+        indices = cursor.indices.tolist() if slot.spare or slot.moved or cursor.look_ahead else []
+        frames, missing = list(cursor.pick(slot.frames))[:-2], slot.times[cursor.indices] == 0
         following = {}
         for place in np.flatnonzero(missing).tolist() if slot.spare or cursor.look_ahead else ():
             if spare := slot.spare.get(indices[place]):
@@ -272,8 +298,7 @@ class Aligner:
             return 0
         if not self._held:
             return None
-        all_heard = all(lane.offsets for lane in self._lanes if lane.connected)
-        return self._held[0].now + (0 if all_heard else self._wait)
+        return self._held[0].now + (self._wait if self._unheard else 0)
 
     def _start(self, now: int, host_offset: int) -> None:
         firsts: dict[Lane, int] = {}  # by each input's first frame, which a burst cannot distort

@@ -192,7 +192,7 @@ class Concentrator:
         ]
         for source in self.inputs:
             own = [output for entry, output in forwarders if entry == source.settings]
-            source.listeners = [output.send for output in own]
+            source.listeners = tuple(output.send for output in own)
             for output in own:
                 if source.config:
                     output.describe(source.config)
@@ -203,7 +203,7 @@ class Concentrator:
             return
         self._plan_if_due()
         self._publish(self.aligner.take_complete())
-        if self._timer is None or self.aligner.front is None:
+        if self._timer is None or not self.aligner.has_time:
             self._arm(self.aligner.next_deadline(time.monotonic_ns()))
 
     def _arm(self, deadline: int | None) -> None:

@@ -40,6 +40,12 @@ class Sink(Protocol):
 
 
 class Input:
+    __slots__ = (
+        "_is_retired", "_known_stamps", "_sampling", "_seen", "_sink", "config", "copies", "counters",
+        "lane", "listeners", "newest", "off_grid", "paths", "received", "settings", "skipped",
+        "stamp_problem", "stored",
+    )  # fmt: skip
+
     def __init__(self, settings: InputSettings, stored: Config | None, sink: Sink, ports: Ports) -> None:
         self.settings = settings
         self.stored = stored  # for a source that gives none
@@ -50,9 +56,12 @@ class Input:
         self.skipped = 0  # between the slots, because the input has another rate
         self.stamp_problem = ""  # of the newest frame
         self.newest = b""
-        self.listeners: list[Callable[[bytes], None]] = []  # told of each frame at once
+        self.listeners: tuple[Callable[[bytes], None], ...] = ()  # told of each frame at once
         self.paths = [Path(self, url, ports) for url in settings.url]
         self._sink = sink
+        self._sampling = (
+            0  # a mask: of a fast, steady input, only every fourth frame is timed and kept to look at
+        )
         self._is_retired = False
         self._known_stamps: dict[bytes, Slot] = {}
         self._seen: dict[bytes, None] = {}
@@ -88,6 +97,7 @@ class Input:
         if self.config:
             rate, own = self._sink.aligner.rate, self.config.rate
             self.lane.stride = rate // math.gcd(rate, own) if own > 0 else max(1, -own * rate)
+            self._sampling = 3 if rate >= 25 * self.lane.stride else 0
             self._known_stamps = self._sink.aligner.stamps(self.config.time_base)
 
     def on_path_config(self, path: Path) -> None:
@@ -126,18 +136,25 @@ class Input:
         # What the aligner would do with it is done here, in a concentrator's hottest code.
         lane = self.lane
         slot = self._known_stamps.get(frame[6:14])
-        if slot is not None and lane.in_step:
-            number, index = slot.number, lane.index
-            is_open = slot.frames[index] is None and number >= lane.cursor.next  # type: ignore[union-attr]
-            if number == lane.newest + lane.stride and is_open and not self.listeners:
+        if (
+            slot is not None
+            and lane.in_step
+            and slot.number == lane.newest + lane.stride
+            and not self.listeners
+        ):
+            index = lane.index
+            if slot.frames[index] is None and slot.number >= lane.cursor.next:  # type: ignore[union-attr]
+                slot.frames[index] = frame
+                slot.arrivals[index] = now = monotonic_ns()
+                lane.newest = slot.number
                 self.received += 1
-                self.newest = slot.frames[index] = frame
-                lane.last_arrival = slot.arrivals[index] = now = monotonic_ns()
-                lane.offsets.append(now - slot.time_ns)
-                lane.newest = number
-                slot.countdown -= 1
-                if slot.countdown <= 0:
-                    self._sink.advance()
+                if not self.received & self._sampling:
+                    self.newest, lane.last_arrival = frame, now
+                    lane.offsets.append(now - slot.time_ns)
+                if countdowns := slot.countdowns:
+                    countdowns[lane.group] = left = countdowns[lane.group] - 1
+                    if left <= 0:
+                        self._sink.advance()
                 return
         self._examine(frame)
 

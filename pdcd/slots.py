@@ -3,13 +3,13 @@
 from array import array
 from collections import deque
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 RECENT_FRAMES = 5
-_NO_CHECK = 1 << 60
 
 Mask = NDArray[np.bool_]
 
@@ -17,7 +17,7 @@ Mask = NDArray[np.bool_]
 class Slot:
     """Holds the frames as received, by input."""
 
-    __slots__ = ("arrivals", "countdown", "frames", "keys", "moved", "number", "spare", "time_ns", "times")
+    __slots__ = ("arrivals", "countdowns", "frames", "keys", "moved", "number", "spare", "time_ns", "times")
 
     def __init__(self, number: int, time_ns: int, inputs: int) -> None:
         self.number = number
@@ -25,13 +25,10 @@ class Slot:
         self.frames: list[bytes | None] = [None] * inputs
         self.arrivals = array("q", bytes(8 * inputs))  # 0: not yet
         self.times = np.frombuffer(self.arrivals, np.int64)  # the same memory
-        self.countdown = _NO_CHECK  # frames that must still come before any output can be complete
+        self.countdowns: list[int] = []  # while it is next to leave: the frames that each group still owes
         self.moved: set[int] = set()  # inputs whose stamp was far from this slot's
         self.spare: dict[int, bytes] = {}  # flawed copies, for when no better one comes
         self.keys: list[tuple[dict[bytes, Slot], bytes]] = []  # where it is known by a stamp's bytes
-
-    def stop_counting(self) -> None:
-        self.countdown = _NO_CHECK
 
 
 class Placing(NamedTuple):
@@ -47,7 +44,7 @@ class Lane:
     """One input. Its counters are against `cursor`: of its outputs, the one that waits longest."""
 
     __slots__ = (
-        "connected", "cursor", "discarded", "duplicate", "early", "filled", "in_step", "index",
+        "connected", "cursor", "discarded", "duplicate", "early", "filled", "group", "in_step", "index",
         "is_continuous", "last_arrival", "late", "lead", "missing", "newest", "offsets", "stride",
         "suspect", "unconfirmed",
     )  # fmt: skip
@@ -55,6 +52,7 @@ class Lane:
     def __init__(self) -> None:
         self.index = -1
         self.cursor: Cursor | None = None
+        self.group = 0  # shared with the inputs that are in exactly the same outputs
         self.stride = 1  # it has a frame for every so-manieth slot
         self.connected = False
         self.late = self.early = self.duplicate = self.missing = self.filled = 0
@@ -101,6 +99,7 @@ class Cursor:
     def reindex(self) -> None:
         self.indices = np.array([lane.index for lane in self.lanes], np.intp)
         strides = np.array([lane.stride for lane in self.lanes], np.int64)
+        self.pick = itemgetter(*self.indices.tolist(), 0, 0)  # the two extras make it return a tuple always
         self.strides = strides if (strides > 1).any() else None
         self.awaited_changed()
 

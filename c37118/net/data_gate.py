@@ -1,6 +1,7 @@
 """Lets through only the data frames that the configuration in force describes. No I/O."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import accumulate
 from operator import itemgetter
 
@@ -12,11 +13,18 @@ _CHANGE_BIT = Stat.CONFIG_CHANGE >> 8
 _MOST_HELD = 1024  # frames
 
 
+@lru_cache(maxsize=64)  # one object for a whole fleet stays in the processor's cache
+def _reader_of(offsets: tuple[int, ...]) -> Callable[[bytes], object]:
+    return itemgetter(*offsets)
+
+
 class DataGate:
     """A new layout may have the old size, so at an edge of STAT bit 10 data waits for the configuration.
 
     A frame that starts with `head` and whose `read_stats` equals `stats` needs no closer look.
     """
+
+    __slots__ = ("_can_ask", "_flags", "_offsets", "head", "held", "read_stats", "size", "stats")
 
     def __init__(self, config: Config, can_ask: bool) -> None:
         size = config.data_frame_size
@@ -25,7 +33,7 @@ class DataGate:
         self.stats: object = None
         self.held: list[bytes] | None = None
         self._offsets = list(accumulate((pmu.block_size for pmu in config.pmus), initial=HEAD_SIZE))[:-1]
-        self.read_stats: Callable[[bytes], object] = itemgetter(*self._offsets or [0])
+        self.read_stats = _reader_of(tuple(self._offsets or [0]))
         self._can_ask = can_ask
         self._flags: list[int] | None = None
 

@@ -41,6 +41,8 @@ class Link(asyncio.Protocol):
     A `Connector` gives it a transport, and then `start` gets the data going.
     """
 
+    __slots__ = ("__dict__", "_fresh", "_gate", "_on_data", "_quick_size")  # those that every frame touches
+
     def __init__(
         self,
         id: int,
@@ -163,7 +165,7 @@ class Link(asyncio.Protocol):
         gate = self._gate
         if (
             len(data) == self._quick_size
-            and data.startswith(gate.head)
+            and data[:6] == gate.head
             and gate.read_stats(data) == gate.stats
             and not crc_hqx(data, 0xFFFF)
         ):
