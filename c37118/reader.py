@@ -69,10 +69,15 @@ class FrameReader:
     def feed(self, data: bytes) -> list[bytes]:
         data = bytes(data)
         in_step = not self._buffer and self._search is None
-        if in_step and self._known.get(data[:_START_SIZE]) == len(data) and not crc_hqx(data, CRC_START):
-            return [data]  # the usual case: one whole data frame
-        self._buffer += data
-        return self._drain(ended=False)
+        frames, start = [], 0
+        while in_step and (size := self._known.get(data[start : start + _START_SIZE])):  # the usual case
+            frame = data[start : start + size]
+            if len(frame) < size or crc_hqx(frame, CRC_START):
+                break
+            frames.append(frame)
+            start += size
+        self._buffer += data[start:]
+        return frames + self._drain(ended=False) if self._buffer else frames
 
     def finish(self) -> list[bytes]:
         """Call at the end of the stream: returns any frames that lay behind a truncated one."""

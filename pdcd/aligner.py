@@ -20,6 +20,7 @@ _REVIEW_INTERVAL = SECOND // 4
 _REVIEW_PER_INPUT = 500_000  # ns; a large fleet is reviewed less often
 _VOTER_MEMORY = 5 * SECOND
 _LEAP = 4 * SECOND // 10  # a stamp that runs further ahead of its input's last one needs confirming
+_MOST_HELD = 10_000  # frames
 _STEADY = 50_000_000  # ns that the pace may move between reviews, unless this is a fast replay
 
 Results = list[tuple[Cursor, Finished]]
@@ -299,6 +300,11 @@ class Aligner:
         if not self._held:
             return None
         return self._held[0].now + (self._wait if self._unheard else 0)
+
+    def start_if_swamped(self, host_offset: int) -> None:
+        """Under a backlog the timer comes late, and frames would be held more slowly than they arrive."""
+        if len(self._held) > _MOST_HELD and len(self._unheard) * 2 < len(self._lanes):
+            self._start(self._held[-1].now, host_offset)
 
     def _start(self, now: int, host_offset: int) -> None:
         firsts: dict[Lane, int] = {}  # by each input's first frame, which a burst cannot distort

@@ -24,6 +24,7 @@ from synchrod.times import format_time
 log = logging.getLogger("pdcd")
 
 _START_PATIENCE = 1.0  # s that the start waits for inputs that neither answer nor refuse
+_FLEET = 100  # with more inputs, keeping the frames that come before the start would delay it
 _STALL = 20_000_000  # ns; a timer this late means that this process stood still, not the inputs
 _PLANNING_BURST = 0.5  # s
 _PLANNING_SHARE = 0.1  # of the time, at most, goes into following inputs that keep changing
@@ -46,7 +47,7 @@ class Concentrator:
         self._untried: set[Input] = set()
         self._changed: set[Input] = set()  # since the outputs were last planned
         self._plan_after = 0.0
-        self._started = False
+        self._started = self.is_gathering = False
         self._timer: asyncio.TimerHandle | None = None
         self._timer_deadline: int | None = None
         self._counted = (-1, -1)  # the newest slot that was counted, and the newest incomplete one
@@ -103,7 +104,7 @@ class Concentrator:
             self._plan()
             self._arm(0)
         else:
-            self._untried = set(self.inputs)
+            self._untried, self.is_gathering = set(self.inputs), len(self.inputs) > _FLEET
             self.aligner.arrange([source.lane for source in self.inputs], [])
             self._connect_forwarders()
             asyncio.get_running_loop().call_later(
@@ -143,7 +144,7 @@ class Concentrator:
     def _start(self) -> None:
         """A client that connects early should not be handed half of the fleet, only to see it change."""
         if not self._started:
-            self._started = True
+            self._started, self.is_gathering = True, False
             self._plan()
             self._arm(0)
 
@@ -202,6 +203,7 @@ class Concentrator:
         if not self._started:
             return
         self._plan_if_due()
+        self.aligner.start_if_swamped(self.host_offset)
         self._publish(self.aligner.take_complete())
         if self._timer is None or not self.aligner.has_time:
             self._arm(self.aligner.next_deadline(time.monotonic_ns()))

@@ -33,6 +33,7 @@ _STAMP = struct.Struct(">6xII")
 class Sink(Protocol):
     aligner: Aligner
     leap_watch: LeapWatch
+    is_gathering: bool  # a fleet is still connecting, and its frames have no slots to go to
 
     def advance(self) -> None: ...
     def on_config(self, source: "Input") -> None: ...
@@ -199,6 +200,9 @@ class Input:
         self.newest, self.stamp_problem = frame, ""
         for listener in self.listeners if not is_second else ():
             listener(frame)
+        if self._sink.is_gathering:
+            self.lane.discarded += not is_second
+            return
         time_ns = self._sink.leap_watch.continuous(
             join_time(soc, fraction, config.time_base), quality, now - aligner.offset
         )
