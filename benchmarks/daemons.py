@@ -21,6 +21,10 @@ class Running(NamedTuple):
     def port(self) -> int:
         return self.ports[0]
 
+    @property
+    def http_port(self) -> int:
+        return int(re.findall(r"http://[\d.]+:(\d+)", self.log.read_text())[-1])
+
 
 @contextmanager
 def daemon(program: str, settings: str) -> Iterator[Running]:
@@ -50,6 +54,14 @@ def cpu_seconds(pid: int) -> float:
 
 
 def peak_megabytes(pid: int) -> float:
-    peak = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
-    assert peak is not None
-    return int(peak[1]) * 1024 / 1e6
+    return _megabytes(pid, "VmHWM")
+
+
+def resident_megabytes(pid: int) -> float:
+    return _megabytes(pid, "VmRSS")
+
+
+def _megabytes(pid: int, field: str) -> float:
+    found = re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
+    assert found is not None
+    return int(found[1]) * 1024 / 1e6
