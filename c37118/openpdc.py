@@ -1,6 +1,7 @@
 """openPDC's way of splitting a large CFG-3: the parts have no checksums, and one covers the whole."""
 
 from binascii import crc_hqx
+from itertools import pairwise
 
 from c37118.envelope import CRC_START, HEAD_SIZE, MAX_FRAME
 
@@ -39,48 +40,60 @@ def to_openpdc(standard: bytes) -> bytes:
 
 
 class FragmentJoiner:
-    """Rewrites such fragments in a byte stream as standard ones, and leaves everything else alone."""
+    """Rewrites such fragments in a byte stream as standard ones, and leaves everything else alone.
+
+    Both kinds begin with the same six bytes, so those are passed on at once. What follows them is held
+    until it is known to be openPDC's or not. The output does not depend on how the input was cut.
+    """
 
     def __init__(self, id: int) -> None:
         self._start = b"\xaa\x52" + MAX_FRAME.to_bytes(2) + id.to_bytes(2)
-        self._tail = b""  # passed on already, but it may hold the beginning of a start
         self._pending = bytearray()
-        self._whole = bytearray()
+        self._passed = 0  # so many of the pending bytes have been passed on already
+        self._parts: list[int] = []  # where each whole part among them ends
 
     def feed(self, data: bytes) -> bytes:
-        output: list[bytes] = []
-        while data:
-            if not self._pending and not self._whole:
-                seen = self._tail + data
-                if (start := seen.find(self._start)) < 0:
-                    self._tail = seen[1 - len(self._start) :]
-                    return b"".join([*output, data])
-                output.append(seen[len(self._tail) : start])
-                self._tail, data = b"", seen[start:]
-            self._pending += data
-            done, data = self._collect()
-            output.append(done)
-        return b"".join(output)
+        self._pending += data
+        output = bytearray()
+        while (start := self._pending.find(self._start)) >= 0:
+            output += self._release(start + len(self._start), drop=start)
+            if (is_complete := self._collect()) is None:
+                return bytes(output)
+            if is_complete and not crc_hqx(whole := self._whole(), CRC_START):
+                output += _to_standard(whole)[self._passed :]
+                self._passed = self._parts[-1]
+            end = self._parts[-1] if self._parts else 1
+            output += self._release(end, drop=end)
+            self._parts.clear()
+        size = len(self._pending)  # its last bytes may be the beginning of a start
+        return bytes(output + self._release(size, drop=max(0, size + 1 - len(self._start))))
 
-    def _collect(self) -> tuple[bytes, bytes]:
-        """What to pass on, and what to look at afresh."""
-        while len(self._pending) >= _PREFIX:
-            size, index = int.from_bytes(self._pending[2:4]), self._pending[HEAD_SIZE:_PREFIX]
-            is_part = (
-                self._pending[:2] == self._start[:2] and size >= _PREFIX and (self._whole or index == _FIRST)
-            )
-            if not is_part or len(self._whole) > MAX_CFG3_SIZE:
-                rest, self._pending, self._whole = bytes(self._pending), bytearray(), bytearray()
-                return rest[:1], rest[1:]
-            if len(self._pending) < size:
+    def _release(self, end: int, drop: int) -> bytearray:
+        """The bytes before `end` that are yet to be passed on. Forgets those before `drop`."""
+        fresh = self._pending[self._passed : end]
+        del self._pending[:drop]
+        self._passed = max(self._passed, end) - drop
+        return fresh
+
+    def _collect(self) -> bool | None:
+        """Whether the pending bytes begin with a run of parts from first to last. None: too early to say."""
+        at = self._parts[-1] if self._parts else 0
+        while len(prefix := self._pending[at : at + _PREFIX]) == _PREFIX:
+            size, index = int.from_bytes(prefix[2:4]), prefix[HEAD_SIZE:]
+            is_part = prefix[:2] == self._start[:2] and size >= _PREFIX and (at or index == _FIRST)
+            if not is_part or at > MAX_CFG3_SIZE:
+                return False
+            if (at := at + size) > len(self._pending):
                 break
-            self._whole += self._pending[_PREFIX if self._whole else 0 : size]
-            del self._pending[:size]
+            self._parts.append(at)
             if index == _LAST:
-                whole, rest = bytes(self._whole), bytes(self._pending)
-                self._pending, self._whole = bytearray(), bytearray()
-                return (whole if crc_hqx(whole, CRC_START) else _to_standard(whole)), rest
-        return b"", b""
+                return True
+        return None
+
+    def _whole(self) -> bytes:
+        """The first part, and the others without their prefixes."""
+        rest = (self._pending[start + _PREFIX : end] for start, end in pairwise(self._parts))
+        return b"".join([self._pending[: self._parts[0]], *rest])
 
 
 def _to_standard(whole: bytes) -> bytes:
