@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test lint bench clean
+.PHONY: demo install test lint bench fuzz clean
 
 demo: install
 	$(BIN)/pdcd demo $(ARGS)
@@ -23,6 +23,9 @@ bench: install
 	$(BIN)/python -m benchmarks.latency
 	$(BIN)/python -m benchmarks.footprint
 
+fuzz: .venv/.fuzz
+	$(BIN)/python -m fuzz $(ARGS)
+
 clean:
 	rm -rf .venv dist .*_cache .hypothesis
 
@@ -32,6 +35,6 @@ clean:
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-.venv/.test .venv/.lint: .venv/.%: .venv/.installed
+.venv/.test .venv/.lint .venv/.fuzz: .venv/.%: .venv/.installed
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[all,$*]'
 	@touch $@
