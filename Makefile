@@ -22,6 +22,8 @@ bench: install
 	$(BIN)/python -m benchmarks.estimator
 	$(BIN)/python -m benchmarks.latency
 	$(BIN)/python -m benchmarks.footprint
+	$(BIN)/python -m benchmarks.fleet
+	$(BIN)/python -m benchmarks.soak
 
 fuzz: .venv/.fuzz
 	$(BIN)/python -m fuzz $(ARGS)

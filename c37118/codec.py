@@ -27,7 +27,7 @@ class Codec:
             raise EncodeError(f"the version must be 1 or 2, not {version}")
         self._version = version
         self._streams: dict[int, DataCodec] = {}
-        self._from_cfg3: set[int] = set()
+        self._from_cfg3: dict[int, Config | None] = {}  # by ID, with the CFG-2 that has restated it
         self._fragments = bytearray()
         self._next_fragment: tuple[int, int] | None = None  # stream ID and CONT_IDX
         if config is not None:
@@ -112,11 +112,18 @@ class Codec:
         if frame.type == FrameType.CFG1:  # what the device could send, not what it sends
             return
         if frame.type == FrameType.CFG3:
-            self._from_cfg3.add(config.id)
-        elif known and config.id in self._from_cfg3 and _restates(config, known):
+            if config != known or config.id not in self._from_cfg3:
+                self._from_cfg3[config.id] = None
+        elif (
+            known
+            and config.id in self._from_cfg3
+            and self._from_cfg3[config.id] in (None, config)
+            and _restates(config, known)
+        ):
+            self._from_cfg3[config.id] = config
             return  # keep CFG-3's scales and long names
         else:
-            self._from_cfg3.discard(config.id)
+            self._from_cfg3.pop(config.id, None)
         if config != known:
             self._streams[config.id] = DataCodec(config, self._version)
 

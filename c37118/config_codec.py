@@ -146,6 +146,8 @@ def _encode_pmu(pmu: PmuConfig, cfg3: bool) -> bytes:
         parts += [_encode_phscale(phasor) for phasor in pmu.phasors]
         parts += [struct.pack(">ff", analog.scale, analog.offset) for analog in pmu.analogs]
     else:
+        if scaled := [analog.name for analog in pmu.analogs if (analog.scale, analog.offset) != (1, 0)]:
+            raise EncodeError(f'only CFG-3 can give the analog "{scaled[0]}" a scale or offset')
         parts += [_encode_phunit(phasor, pmu.format) for phasor in pmu.phasors]
         parts += [struct.pack("B3s", a.kind, a.user_scale.to_bytes(3, signed=True)) for a in pmu.analogs]
     parts += [struct.pack(">HH", word.normal, word.in_use) for word in pmu.digitals]

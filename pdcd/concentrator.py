@@ -61,9 +61,16 @@ class Concentrator:
         )
 
     def prepare(self, settings: Settings) -> dict[InputSettings, Config | None]:
-        """The part of a change that reads files and can fail: the stored configurations of new inputs."""
-        store, running = ConfigStore(settings.pdc.state_dir), {source.settings for source in self.inputs}
-        return {entry: store.load(entry) for entry in settings.input if entry not in running}
+        """The part of a change that reads files and can fail: the inputs to start, and what is stored."""
+        store, running = ConfigStore(settings.pdc.state_dir), {s.settings: s for s in self.inputs}
+        found = {}
+        for entry in settings.input:
+            source = running.get(entry)
+            if source is None or source.authorities != entry.authorities():
+                found[entry] = store.load(entry)
+            elif entry.config_file and (config := store.load(entry)) != source.stored:
+                found[entry] = config
+        return found
 
     def apply(
         self, settings: Settings, stored: dict[InputSettings, Config | None], servers: Sequence[Server]
@@ -72,7 +79,7 @@ class Concentrator:
         self.settings, self.store.folder = settings, settings.pdc.state_dir
         old = {source.settings: source for source in self.inputs}
         self.inputs = [
-            old.pop(entry) if entry in old else Input(entry, stored[entry], self, self._ports)
+            Input(entry, stored[entry], self, self._ports) if entry in stored else old.pop(entry)
             for entry in settings.input
         ]
         leaving = [self._tasks.pop(source) for source in old.values()]
@@ -149,10 +156,8 @@ class Concentrator:
             self._arm(0)
 
     def on_config(self, source: Input) -> None:
-        assert source.config is not None
         self.aligner.forget(source.lane)
         source.tune()
-        self.store.save(source.settings, source.config)
         self._changed.add(source)
         if source.listeners:
             self._connect_forwarders()

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 from c37118 import Config, EncodeError
 from c37118.data_codec import check_data_size
-from c37118.net.endpoint import parse_endpoint
+from c37118.net.endpoint import TCP_PUSH, UDP_PUSH, parse_endpoint
 from pdcd.merger import Described
 from pdcd.selection import chosen_inputs, select
 from pdcd.settings import InputSettings, OutputSettings, Settings
 from synchrod.errors import UsageError
-from synchrod.links import LinkSettings, link_doubts
+from synchrod.links import LinkSettings, is_loopback, link_doubts
 
 _FILLS = {
     "none": "none; a missing block is sent as absent",
@@ -89,6 +89,11 @@ def doubts(settings: Settings) -> list[str]:
             found.append(
                 f"{output.url} lists PMU {', '.join(strangers[:20])}: it must be a block inside some input"
             )
+    for entry in settings.input:
+        for scheme, address in map(parse_endpoint, entry.url):
+            is_guarded = entry.allow or (entry.tls and entry.tls.ca) or is_loopback(address.host)
+            if scheme in (TCP_PUSH, UDP_PUSH) and not is_guarded:
+                found.append(f"{scheme}://{address} takes data from anyone; consider allow")
     if settings.archive:
         found.append("[archive] has no effect: this version records nothing")
-    return found
+    return list(dict.fromkeys(found))

@@ -5,20 +5,21 @@ import logging
 import math
 import struct
 from collections.abc import Callable
-from dataclasses import replace
 from time import monotonic_ns
 from typing import Protocol
 
-from c37118 import Config, Stat
-from c37118.envelope import HEAD_SIZE, MAX_FRAME
+from c37118 import Config
+from c37118.envelope import MAX_FRAME
 from c37118.net.link import LinkCounters
 from c37118.net.ports import Ports
 from c37118.timing import SECOND, describe_rate, join_time, nearest_slot, slot_time
 from pdcd.aligner import Aligner
 from pdcd.leap_watch import LeapWatch
 from pdcd.paths import Path, Receiver
+from pdcd.redundancy import flaws, same_meaning
 from pdcd.settings import InputSettings
 from pdcd.slots import Lane, Slot
+from pdcd.stored import ConfigStore
 
 log = logging.getLogger("pdcd")
 
@@ -26,13 +27,13 @@ _ON_GRID = 100_000  # ns; a coarse TIME_BASE widens it
 _FAR_OFF_GRID = 1_000_000  # ns; at 1 Hz from nominal, moving a frame this far is 0.6 % TVE
 _LAST_SECOND = 0xFF000000  # the stream's own stamps must not run past the end of SOC
 _STAMPS_REMEMBERED = 1024  # to tell the copies that redundant paths bring
-_FLAWED = (Stat.VALIDITY | Stat.MODIFIED) >> 8
 _STAMP = struct.Struct(">6xII")
 
 
 class Sink(Protocol):
     aligner: Aligner
     leap_watch: LeapWatch
+    store: ConfigStore
     is_gathering: bool  # a fleet is still connecting, and its frames have no slots to go to
 
     def advance(self) -> None: ...
@@ -42,9 +43,26 @@ class Sink(Protocol):
 
 class Input:
     __slots__ = (
-        "_is_retired", "_known_stamps", "_sampling", "_seen", "_sink", "config", "copies", "counters",
-        "lane", "listeners", "newest", "off_grid", "paths", "received", "settings", "skipped",
-        "stamp_problem", "stored",
+        "_is_retired",
+        "_known_stamps",
+        "_sampling",
+        "_seen",
+        "_sink",
+        "_unforwarded",
+        "authorities",
+        "config",
+        "copies",
+        "counters",
+        "lane",
+        "listeners",
+        "newest",
+        "off_grid",
+        "paths",
+        "received",
+        "settings",
+        "skipped",
+        "stamp_problem",
+        "stored",
     )  # fmt: skip
 
     def __init__(self, settings: InputSettings, stored: Config | None, sink: Sink, ports: Ports) -> None:
@@ -60,12 +78,12 @@ class Input:
         self.listeners: tuple[Callable[[bytes], None], ...] = ()  # told of each frame at once
         self.paths = [Path(self, url, ports) for url in settings.url]
         self._sink = sink
-        self._sampling = (
-            0  # a mask: of a fast, steady input, only every fourth frame is timed and kept to look at
-        )
+        self._sampling = 0  # a mask: of a fast, steady input, only every fourth frame is timed
         self._is_retired = False
         self._known_stamps: dict[bytes, Slot] = {}
-        self._seen: dict[bytes, None] = {}
+        self._seen: dict[bytes, bytes | None] = {}  # by stamp: a flawed copy that awaits a better one
+        self._unforwarded = b""
+        self.authorities = settings.authorities()
         if stored and stored.data_frame_size <= MAX_FRAME:
             self.config = stored
 
@@ -107,20 +125,28 @@ class Input:
         assert path.link is not None
         others = [other for other in self.paths if other is not path and other.agrees and not other.why_down]
         # While another path still delivers, one that disagrees has to have changed to be believed.
-        is_believed = not others or (path.agrees and not _same_meaning(config, self.config))
+        is_believed = not others or path.agrees
         if config.data_frame_size <= MAX_FRAME and is_believed and config != self.config:
-            self.config = config
+            self.config, self._unforwarded = config, b""
+            self._seen = dict.fromkeys(self._seen)
             stations = ", ".join(f'{pmu.id} "{pmu.station}"' for pmu in config.pmus[:4])
             more = f" and {len(config.pmus) - 4} more" if len(config.pmus) > 4 else ""
             log.info("%s: carries PMU %s%s at %s", self, stations, more, describe_rate(config.rate))
             self._sink.on_config(self)
         elif not self.lane.connected:
             log.info("%s: connected%s", self, ", with its stored configuration" * path.link.uses_stored)
-        if not path.link.uses_stored:
+        if not path.link.uses_stored and self.config and self.stored != self.config:
             self.stored = self.config
+            self._sink.store.save(self.settings, self.config)
         for other in self.paths:
-            other.agrees = other.config is not None and _same_meaning(other.config, self.config)
+            other.agrees = (
+                not other.why_down and other.config is not None and same_meaning(other.config, self.config)
+            )
         self._sink.on_connection(self)
+
+    def on_doubt(self) -> None:
+        self.stored = None
+        self._sink.store.forget(self.settings)
 
     def on_path_down(self, path: Path) -> None:
         if self._is_retired:
@@ -166,26 +192,28 @@ class Input:
             return
         if (stamp := frame[6:14]) in self._seen:
             self.copies += 1
-            return
-        offset, is_flawed = HEAD_SIZE, False
-        for pmu in self.config.pmus:
-            is_flawed |= bool(frame[offset] & _FLAWED)
-            offset += pmu.block_size
-        if is_flawed and b"?" + stamp not in self._seen and sum(not p.why_down for p in self.paths) > 1:
-            self._remember(b"?" + stamp)
+            if first := self._seen[stamp]:
+                self._seen[stamp] = None
+                is_better = flaws(frame, self.config) < flaws(first, self.config)
+                self._examine(frame if is_better else first, is_second=True)
+        elif flaws(frame, self.config) and sum(not p.why_down for p in self.paths) > 1:
+            self._seen[stamp] = frame
             self._examine(frame, is_spare=True)
-        elif b"?" + stamp in self._seen:  # counted and passed on already, as the flawed copy
-            self._remember(stamp)
-            self.copies += 1
-            self._examine(frame, is_second=True)
         else:
-            self._remember(stamp)
+            self._seen[stamp] = None
             self._on_frame(frame)
-
-    def _remember(self, stamp: bytes) -> None:
-        self._seen[stamp] = None
         if len(self._seen) > _STAMPS_REMEMBERED:
             del self._seen[next(iter(self._seen))]
+
+    def _forward(self, frame: bytes, is_spare: bool, is_second: bool) -> None:
+        """A flawed copy waits for a better one only until the next frame, so that the order holds."""
+        waiting = self._unforwarded
+        if is_second and waiting[6:14] != frame[6:14]:
+            return
+        self._unforwarded = frame if is_spare else b""
+        for due in filter(None, (b"" if is_second else waiting, b"" if is_spare else frame)):
+            for listener in self.listeners:
+                listener(due)
 
     def _examine(self, frame: bytes, is_spare: bool = False, is_second: bool = False) -> None:
         config, aligner, now = self.config, self._sink.aligner, monotonic_ns()
@@ -198,8 +226,8 @@ class Input:
             return
         self.received += not is_second
         self.newest, self.stamp_problem = frame, ""
-        for listener in self.listeners if not is_second else ():
-            listener(frame)
+        if self.listeners:
+            self._forward(frame, is_spare, is_second)
         if self._sink.is_gathering:
             self.lane.discarded += not is_second
             return
@@ -225,19 +253,3 @@ class Input:
         elif not self._sink.leap_watch.is_near:
             aligner.remember(config.time_base, frame[6:14], number)
         self._sink.advance()
-
-
-def _same_meaning(one: Config, other: Config | None) -> bool:
-    """Whether a data frame reads the same under both, as under a device's CFG-2 and its CFG-3."""
-
-    def essence(config: Config) -> object:
-        return replace(config, pmus=()), [
-            (
-                (pmu.id, pmu.format, pmu.nominal, len(pmu.digitals)),
-                [(p.name[:15].strip(), f"{p.scale:.5g}", p.angle_offset) for p in pmu.phasors],
-                [(analog.scale, analog.offset) for analog in pmu.analogs],
-            )
-            for pmu in config.pmus
-        ]
-
-    return one is other or (other is not None and essence(one) == essence(other))

@@ -22,6 +22,7 @@ class Described(NamedTuple):
     key: Hashable
     config: Config
     freq_is_deviation: bool = False
+    identity: Hashable = None  # if it outlives the key, as when the input's settings are edited
 
 
 class Row(NamedTuple):
@@ -48,7 +49,7 @@ class Merger:
         #: For each input, the number of its first block.
         self.first_block: dict[Hashable, int] = {}
         frame_start = 0
-        for place, (key, config, _) in enumerate(inputs):
+        for place, (key, config, *_) in enumerate(inputs):
             self.first_block[key], offset = len(pmus), frame_start + HEAD_SIZE
             for pmu in config.pmus:
                 pmus.append(pmu)

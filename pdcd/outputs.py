@@ -1,6 +1,7 @@
 """The outputs. Each frame is encoded once for all of an output's clients."""
 
 import logging
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +17,7 @@ from c37118.net.endpoint import SERIAL, parse_endpoint
 from c37118.timing import SECOND, slot_time
 from pdcd.inputs import Input
 from pdcd.merger import Described, Merger, Row
-from pdcd.rates import AntiAliasFilter, Converter, Timed, described
+from pdcd.rates import AntiAliasFilter, Converter, Timed, described, half_window
 from pdcd.selection import Binding, Selection, chosen_inputs, select
 from pdcd.settings import OutputSettings, Settings
 from pdcd.slots import Cursor, Finished
@@ -105,7 +106,7 @@ class AlignedOutput(Output):
     def plan(self, settings: Settings, inputs: Sequence[Input]) -> None:
         """Follow the inputs and the settings. Clients hear of it only if this stream changes."""
         known = [
-            Described(entry, entry.config, entry.settings.freq_is_deviation)
+            Described(entry, entry.config, entry.settings.freq_is_deviation, str(entry))
             for entry in inputs
             if entry.config
         ]
@@ -123,8 +124,10 @@ class AlignedOutput(Output):
         try:
             self._reshape(selection, pdc.rate)
             shape = self._coming or self._shape
-            problem = problem or (
-                _link_problem(own, shape.config) if shape and selection.pmus else _NOTHING_YET
+            problem = (
+                problem
+                or _gap_problem(settings, own, self.inputs)
+                or (_link_problem(own, shape.config) if shape and selection.pmus else _NOTHING_YET)
             )
         except EncodeError as error:
             self._coming = None
@@ -159,6 +162,9 @@ class AlignedOutput(Output):
         self.server.check(config)
         if self._coming is None:
             self._notice_frames = round(own.change_notice_s * shape.config.rate) if shape else 0
+        if shape and own.downsample == "filter":  # long enough for the new filter to fill
+            filling = math.ceil(2 * half_window(source_rate, rate) * shape.config.rate) + 1
+            self._notice_frames = max(self._notice_frames, filling)
         self._coming = _Shape(selection, config, source_rate, own.downsample)
 
     def _switch(self) -> None:
@@ -202,6 +208,19 @@ class AlignedOutput(Output):
         self.server.publish(shape.codec.encode_rows([time_ns], [quality], values[np.newaxis])[0])
 
 
+def _gap_problem(settings: Settings, own: OutputSettings, inputs: Sequence[Input]) -> str:
+    """A conversion that uses the slots between a slower input's frames finds them absent."""
+    bridged = settings.fill.max_gap if settings.fill.method != "none" else 0
+    step, rest = divmod(settings.pdc.rate, own.rate or settings.pdc.rate)
+    for source in inputs:
+        stride = source.lane.stride
+        if stride > bridged + 1 and own.rate and (own.downsample == "filter" or rest or step % stride):
+            return (
+                f"{source} is slower than [pdc] rate, and is absent unless [fill] bridges {stride - 1} frames"
+            )
+    return ""
+
+
 def _link_problem(settings: OutputSettings, config: Config) -> str:
     scheme, address = parse_endpoint(settings.url)
     if scheme == SERIAL and (needed := 10 * config.data_frame_size * max(config.rate, 0)) > address.port:
@@ -209,5 +228,8 @@ def _link_problem(settings: OutputSettings, config: Config) -> str:
     try:
         encode_config_frame(ConfigFrame(config))
     except EncodeError as error:
-        return f"only clients that ask for CFG-3 can use it, as {error}; split it for the others"
+        advice = (
+            "give the others an output without forward" if settings.forward else "split it for the others"
+        )
+        return f"only clients that ask for CFG-3 can use it, as {error}; {advice}"
     return ""

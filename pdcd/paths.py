@@ -9,6 +9,7 @@ from typing import NoReturn, Protocol
 from c37118 import Config, LinkError
 from c37118.net.backoff import LONGEST_DELAY, next_delay
 from c37118.net.connector import Connector
+from c37118.net.endpoint import UDP_PUSH
 from c37118.net.link import Link, LinkCounters
 from c37118.net.ports import Ports
 from pdcd.settings import InputSettings
@@ -23,6 +24,7 @@ class Owner(Protocol):
     received: int
 
     def on_path_config(self, path: "Path") -> None: ...
+    def on_doubt(self) -> None: ...
     def on_path_down(self, path: "Path") -> None: ...
     def make_receiver(self, path: "Path") -> "Receiver": ...
 
@@ -60,8 +62,6 @@ class Path:
                 # One that hangs up on CFG-3 is asked for CFG-2. If that fails too, the cause was another.
                 if link.config is None:
                     ask_cfg3 = settings.cfg3 and not link.hung_up_on_cfg3
-                if link.doubts_its_config:
-                    owner.stored = None
                 has_delivered = link.config is not None and owner.received > received
                 if reason != logged or has_delivered:
                     log.warning(
@@ -79,15 +79,20 @@ class Path:
 
     async def _connect_once(self, ask_cfg3: bool) -> tuple[Link, str]:
         owner, settings = self._owner, self._owner.settings
+        # A device that can be asked and does not answer may be booting with a new configuration.
+        may_assume = (
+            settings.config_file or settings.spontaneous or self._connector.endpoint.scheme == UDP_PUSH
+        )
         self.link = link = Link(
             settings.id,
             self._on_config,
             owner.make_receiver(self),
             timeout=settings.timeout_s,
             ask_cfg3=ask_cfg3,
-            stored=owner.stored,
+            stored=owner.stored if may_assume else None,
             counters=owner.counters,
         )
+        link.on_doubt = owner.on_doubt
         if (self._connector.only_waits or settings.spontaneous) and self._why_down == "not tried yet":
             self._why_down = "waiting for it to send"
             owner.on_path_down(self)
@@ -99,7 +104,7 @@ class Path:
             reason = str(error)
         finally:
             link.close()
-        self._why_down = reason
+        self._why_down, self.agrees = reason, False
         owner.on_path_down(self)
         return link, reason
 

@@ -17,6 +17,9 @@ _INTERPOLATED, _PICKED, _FILTERED = 1 << 1, 1 << 3, 1 << 4
 _CUTOFF, _KAISER = 0.29, 4.2  # of the output's rate; the window's shape
 _LEAST_GAIN = 0.5  # where the filter passes less, the frequency is outside the output's range
 _STEEPEST_RAMP = 1.5  # Hz/s that the gain is corrected for; more is a step, not a ramp
+_COHERENT = 0.9
+_SAME_FREQUENCY = 0.01  # of the output's rate
+_REMNANT = 0.02  # of a block's largest voltage, or current
 _ANY_OF = Stat.SYNC_LOST | Stat.SORTED_BY_ARRIVAL | Stat.TRIGGER | Stat.MODIFIED
 
 
@@ -97,7 +100,7 @@ class Converter:
 
 
 class AntiAliasFilter:
-    """A Kaiser-windowed low-pass on the complex phasors. Its gain at each PMU's frequency is divided out."""
+    """A Kaiser-windowed low-pass on the complex phasors. Its gain at each one's frequency is divided out."""
 
     def __init__(self, layout: Layout, source_rate: int, rate: int) -> None:
         self._layout = layout
@@ -109,6 +112,7 @@ class AntiAliasFilter:
             maxlen=2 * self._half + 1
         )  # angles hold imaginary parts
         self._last_slot: int | None = None
+        self._is_current = np.array([p.is_current for pmu in layout.pmus for p in pmu.phasors], bool)
 
     def add(self, row: Timed) -> Iterator[Timed]:
         layout, values = self._layout, row.values.copy()
@@ -139,16 +143,35 @@ class AntiAliasFilter:
         stat = _worst(rows[:, layout.stat].astype(np.int64), self._half)
         with np.errstate(invalid="ignore"):
             values: Values = weights @ rows
-            deviation = np.nan_to_num(values[layout.freq] - self._nominal)
-            ramp = np.clip(np.nan_to_num(values[layout.rocof]), -_STEEPEST_RAMP, _STEEPEST_RAMP)
-            time = places / self._source_rate
-            gains = np.exp(2j * np.pi * (np.outer(deviation, time) + np.outer(ramp, time**2 / 2))) @ weights
-            is_out_of_range = gains.real < _LEAST_GAIN
-            gains[is_out_of_range] = 1
-            phasors = (values[layout.magnitude] + 1j * values[layout.angle]) / gains[
-                layout.owner[layout.angle]
-            ]
+            gains, is_out_of_range = self._gains(rows, values, places / self._source_rate, window, weights)
+            phasors = (values[layout.magnitude] + 1j * values[layout.angle]) / gains
             values[layout.magnitude], values[layout.angle] = np.abs(phasors), np.angle(phasors)
         values[layout.stat] = stat | is_out_of_range * Stat.UNUSABLE
         values[layout.digital] = rows[self._half, layout.digital]
         return values
+
+    def _gains(
+        self, rows: Values, filtered: Values, time: Values, window: Values, weights: Values
+    ) -> tuple[NDArray[np.complex128], NDArray[np.bool_]]:
+        """Each phasor's gain, and the blocks whose frequency the filter does not pass.
+
+        A phasor's own rotation gives its frequency: across an open breaker, FREQ speaks for one side only.
+        """
+        layout = self._layout
+        blocks, phasors = layout.owner[layout.angle], rows[:, layout.magnitude] + 1j * rows[:, layout.angle]
+        steps, taper = phasors[1:] * phasors[:-1].conj(), window[1:] + window[:-1]
+        turn = taper @ steps
+        is_steady = np.abs(turn) > _COHERENT * (taper @ np.abs(steps))  # a dead channel's noise is not
+        own = np.where(is_steady, np.angle(turn) * self._source_rate / (2 * np.pi), 0)
+        deviation = filtered[layout.freq] - self._nominal
+        ramp = np.clip(np.nan_to_num(filtered[layout.rocof]), -_STEEPEST_RAMP, _STEEPEST_RAMP)[blocks]
+        ramp[~(np.abs(own - deviation[blocks]) < _SAME_FREQUENCY * self._rate)] = 0
+        gains = np.exp(2j * np.pi * (np.outer(own, time) + np.outer(ramp, time**2 / 2))) @ weights
+        is_stopped = gains.real < _LEAST_GAIN
+        gains[is_stopped] = 1
+        is_out_of_range = np.cos(2 * np.pi * np.outer(deviation, time)) @ weights < _LEAST_GAIN
+        # A small phasor that turns too fast is a remnant, as of a sequence, and is rightly filtered out.
+        sizes, largest = np.abs(phasors[self._half]), np.zeros(2 * len(deviation))
+        np.fmax.at(largest, kinds := 2 * blocks + self._is_current, sizes)
+        is_out_of_range[blocks[is_stopped & (sizes > _REMNANT * largest[kinds])]] = True
+        return gains, is_out_of_range

@@ -1,5 +1,6 @@
 """What an output carries: its PMUs and channels, found by identity and never by position."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
@@ -28,7 +29,7 @@ class Origin(NamedTuple):
     input: Hashable
     id: int
     repeat: int  # among that input's blocks of this ID
-    channels: tuple[tuple[str, ...], ...]  # phasors, analogs and digital words, by their unique names
+    channels: tuple[tuple[Hashable, ...], ...]  # phasors, analogs and digital words, by their identities
 
 
 def _channel_names(pmu: PmuConfig) -> tuple[list[str], ...]:
@@ -37,6 +38,20 @@ def _channel_names(pmu: PmuConfig) -> tuple[list[str], ...]:
         unique_names((analog.name for analog in pmu.analogs), "analog"),
         [f"digital{number}" for number in range(1, len(pmu.digitals) + 1)],
     )
+
+
+def _identities(pmu: PmuConfig) -> list[list[Hashable]]:
+    """Channels that share a name are told apart by their order, but only while they stay as many."""
+    found: list[list[Hashable]] = []
+    kinds: tuple[list[Hashable], ...] = (
+        [(phasor.name, phasor.is_current) for phasor in pmu.phasors],
+        [analog.name for analog in pmu.analogs],
+        [word.names for word in pmu.digitals],
+    )
+    for names in kinds:
+        totals, orders = Counter(names), {name: itertools.count() for name in names}
+        found.append([(name, next(orders[name]), totals[name]) for name in names])
+    return found
 
 
 def _blocks(entry: Described) -> Iterator[tuple[int, int, PmuConfig]]:
@@ -79,6 +94,7 @@ def select(
     )
     changes = {(entry.id, entry.input): entry for entry in settings.pmu}
     pmus, origins, problems, used = [], [], [], set()
+    applied: set[tuple[int, str | None]] = set()
     for entry, repeat, pmu in (everything[number] for number in numbers):
         own = changes.get((pmu.id, labels[entry.key])) or changes.get((pmu.id, None)) or PmuChanges(id=pmu.id)
         names = _channel_names(pmu)
@@ -90,18 +106,15 @@ def select(
         used |= everything_named
         if lacking := [name for name in (*(own.channels or ()), *own.names) if name not in everything_named]:
             problems.append(f'PMU {pmu.id} has no channel "{lacking[0]}"')
-        pmus.append(
-            _shaped(
-                pmu,
-                [[kind.index(n) for n in some] for kind, some in zip(names, kept, strict=True)],
-                own,
-                settings,
-            )
-        )
-        origins.append(Origin(entry.key, pmu.id, repeat, kept))
-    if unknown := [
-        str(id) for id in (*(settings.pmus or ()), *(e.id for e in settings.pmu)) if id not in found
-    ]:
+        places = [[kind.index(n) for n in some] for kind, some in zip(names, kept, strict=True)]
+        pmus.append(_shaped(pmu, places, own, settings))
+        channels = (tuple(kind[n] for n in some) for kind, some in zip(_identities(pmu), places, strict=True))
+        origins.append(Origin(entry.identity or entry.key, pmu.id, repeat, tuple(channels)))
+        applied |= {(pmu.id, labels[entry.key]), (pmu.id, None)}
+    for id, label in (key for key in changes if key not in applied):
+        where = f' from the input "{label}"' if label else ""
+        problems.append(f"[[output.pmu]] changes nothing: this output has no PMU with block ID {id}{where}")
+    if unknown := [str(id) for id in settings.pmus or () if id not in found]:
         problems.append(f"no input has described PMU {', '.join(unknown[:20])} yet, so it is left out")
     if pmus and (nowhere := [name for name in settings.channels or () if name not in used]):
         problems.append(f'no PMU has a channel "{nowhere[0]}"')
@@ -155,7 +168,7 @@ class Binding:
 
     def __init__(self, selection: Selection, layout: Layout, merger: Merger) -> None:
         blocks = {
-            (entry.key, pmu.id, repeat): merger.first_block[entry.key] + place
+            (entry.identity or entry.key, pmu.id, repeat): merger.first_block[entry.key] + place
             for entry in merger.inputs
             for place, repeat, pmu in _blocks(entry)
         }
@@ -163,11 +176,8 @@ class Binding:
         for origin, spans in zip(selection.origins, layout.spans, strict=True):
             if (block := blocks.get(origin[:3])) is None:
                 continue
-            names = _channel_names(merger.layout.pmus[block])
-            places = [
-                [kind.index(n) if n in kind else None for n in some]
-                for kind, some in zip(names, origin.channels, strict=True)
-            ]
+            names = [{n: i for i, n in enumerate(kind)} for kind in _identities(merger.layout.pmus[block])]
+            places = [[kind.get(n) for n in some] for kind, some in zip(names, origin.channels, strict=True)]
             sections: tuple[Sequence[int | None], ...] = (
                 [0],
                 places[0],

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from c37118.net.endpoint import TCP_PUSH, parse_endpoint
+from c37118.net.endpoint import SERIAL, TCP, TCP_PUSH, parse_endpoint
 from synchrod.links import LinkSettings, OutputLinkSettings, Url, check_listeners
 from synchrod.settings import AnyCase, LocalPath, Rate, Section, StreamId, Text, http_address
 
@@ -64,6 +64,12 @@ class InputSettings(LinkSettings):
     def _check_links(self) -> Self:
         for url in self.url:
             self.receiver_options(url)
+        if (
+            self.allow
+            and not self.data_url
+            and {parse_endpoint(url).scheme for url in self.url} <= {TCP, SERIAL}
+        ):
+            raise ValueError("allow is for an input that listens, or that gets its data by UDP")
         return self
 
 

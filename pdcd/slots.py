@@ -113,7 +113,11 @@ class Cursor:
             self._awaited_indices = self.indices[self._awaited]
         awaited = self._awaited_indices
         if self.strides is not None:
-            awaited = awaited[number % self.strides[self._awaited] == 0]
+            strides = self.strides[self._awaited]
+            bridged = self._awaited[(number % strides != 0) & (strides <= self.look_ahead + 1)]
+            if any(self.lanes[place].newest < number for place in bridged.tolist()):
+                return None  # the slower input's next frame is needed, to interpolate
+            awaited = awaited[number % strides == 0]
             if not len(awaited) and len(self._awaited):  # between the frames of slower inputs
                 return 0 if slot or has_later else None
         if slot is None or not (len(awaited) or slot.times[self.indices].any()):

@@ -28,15 +28,17 @@ def _describe_lead(lead_ns: int) -> str:
 def input_condition(concentrator: Concentrator, source: Input) -> tuple[str, str]:
     """One word for programs, and for people what is wrong (empty when nothing is)."""
     lane, config = source.lane, source.config
+    is_doubted = source.settings.config_file and source.stored is None
+    advice = "; it has signalled a change, so check its config_file and reload" if is_doubted else ""
     if not source.is_connected or config is None:
         reasons = (path.why_down or "its configuration describes no possible frame" for path in source.paths)
-        return "down", "; ".join(dict.fromkeys(reasons))
+        return "down", "; ".join(dict.fromkeys(reasons)) + advice
     period = slot_time(lane.stride, concentrator.aligner.rate)
     if not lane.offsets or time.monotonic_ns() - lane.last_arrival > SECOND + 2 * period:
         complaint = next(
             (path.link.complaint for path in source.paths if path.link and path.link.complaint), ""
         )
-        return "silent", f"connected, but {source.stamp_problem or complaint or 'no data is coming'}"
+        return "silent", f"connected, but {source.stamp_problem or complaint or 'no data is coming'}{advice}"
     if lane.lead:
         return "wrong-clock", f"connected, but its clock is {_describe_lead(lane.lead)}"
     offset = typical_offset(lane)
@@ -64,6 +66,8 @@ def input_condition(concentrator: Concentrator, source: Input) -> tuple[str, str
         rates = f"it sends {describe_rate(config.rate)}, not {concentrator.aligner.rate}"
         return "other-rate", f"{rates}; only its frames that fall on a slot are used"
     for path in source.paths:
+        if path.link and path.link.collision:
+            return "degraded", path.link.collision
         if path.why_down or not path.agrees:
             return (
                 "degraded",

@@ -82,6 +82,10 @@ class ConfigStore:
         if path := self._path(settings):
             self._writer.submit(self._write, path, config)
 
+    def forget(self, settings: InputSettings) -> None:
+        if path := self._path(settings):
+            self._writer.submit(path.unlink, missing_ok=True)
+
     def _write(self, path: Path, config: Config) -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,5 +1,6 @@
 """The settings of a link, which the inputs and outputs of both daemons share."""
 
+import contextlib
 import ipaddress
 import ssl
 from collections import Counter
@@ -25,6 +26,10 @@ class TlsSettings(Section):
     def context(self, listens: bool) -> ssl.SSLContext:
         if listens and not self.cert:
             raise ValueError("tls: the listening end needs cert and key")
+        if listens and self.name:
+            raise ValueError(
+                "tls: name is for the dialling end; a listener admits all that its ca has signed"
+            )
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if listens else ssl.PROTOCOL_TLS_CLIENT)
         context.minimum_version = ssl.TLSVersion.TLSv1_2
         if self.ca:
@@ -33,6 +38,12 @@ class TlsSettings(Section):
             context.load_default_certs()
         self.load_into(context)
         return context
+
+    def authorities(self) -> bytes:
+        """A context cannot forget one, so a link whose authorities have changed is opened anew."""
+        with contextlib.suppress(OSError):
+            return self.ca.read_bytes() if self.ca else b""
+        return b""
 
     def load_into(self, context: ssl.SSLContext) -> None:
         """Reads the files. A context that is in use then gives the renewed certificate to new connections."""
@@ -76,6 +87,9 @@ class LinkSettings(Section):
         endpoint = parse_endpoint(url)
         return self._options(endpoint, endpoint.scheme == TCP_PUSH)
 
+    def authorities(self) -> bytes:
+        return self.tls.authorities() if self.tls else b""
+
 
 class OutputLinkSettings(LinkSettings):
     url: Url
@@ -99,7 +113,7 @@ class OutputLinkSettings(LinkSettings):
 
     def link_identity(self) -> tuple[object, ...]:
         """Equal for two outputs that could use the same open link."""
-        return tuple(getattr(self, name) for name in OutputLinkSettings.model_fields)
+        return (self.authorities(), *(getattr(self, name) for name in OutputLinkSettings.model_fields))
 
     def place(self) -> tuple[str, Address] | None:
         """What it holds that nobody else can."""

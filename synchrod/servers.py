@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from c37118 import LinkError, LinkOptions, Server
+from c37118.net.endpoint import SERIAL
 from synchrod import __version__
 from synchrod.links import OutputLinkSettings
 from synchrod.metrics import Status
@@ -14,6 +15,14 @@ class _Open:
     settings: OutputLinkSettings
     options: LinkOptions
     server: Server
+    identity: tuple[object, ...]
+
+    def may_block(self, other: "_Open") -> bool:
+        """Two hosts can be one interface, so only the ports are compared."""
+        one, two = self.settings.place(), other.settings.place()
+        return bool(
+            one and two and (one == two or (one[0] == two[0] != SERIAL and one[1].port == two[1].port))
+        )
 
 
 class Servers:
@@ -23,25 +32,27 @@ class Servers:
 
     async def apply(self, wanted: Sequence[OutputLinkSettings]) -> list[Server]:
         """A server for each. If one cannot be opened, this raises LinkError and the old set goes on."""
-        spare, result = list(self._open), []
-        for settings in wanted:
-            kept = next(
-                (old for old in spare if old.settings.link_identity() == settings.link_identity()), None
-            )
-            if kept:
-                spare.remove(kept)
-            result.append(kept or self._make(settings))
+        spare, kept = list(self._open), {}
+        identities = [settings.link_identity() for settings in wanted]
+        for exactly in (
+            True,
+            False,
+        ):  # outputs may share a link's settings, as two streams to one UDP port do
+            for place, settings in enumerate(wanted):
+                alike = [old for old in spare if old.identity == identities[place] and place not in kept]
+                if found := [old for old in alike if old.settings == settings or not exactly]:
+                    kept[place] = found[0]
+                    spare.remove(found[0])
+        result = [kept.get(place) or self._make(settings) for place, settings in enumerate(wanted)]
         fresh = [entry for entry in result if entry not in self._open]
-        in_the_way = [
-            old for old in spare if old.settings.place() in {new.settings.place() for new in fresh} - {None}
-        ]
         # Those on a free place go first, so that most failures come before anything is closed.
-        fresh.sort(key=lambda new: any(old.settings.place() == new.settings.place() for old in in_the_way))
-        opened, closed = [], []
+        fresh.sort(key=lambda new: any(old.may_block(new) for old in spare))
+        opened: list[Server] = []
+        closed: list[_Open] = []
         try:
             for new in fresh:
-                for old in in_the_way:
-                    if old.settings.place() == new.settings.place():
+                for old in spare:
+                    if old.may_block(new) and old not in closed:
                         await old.server.__aexit__()
                         closed.append(old)
                 opened.append(await new.server.__aenter__())
@@ -53,7 +64,8 @@ class Servers:
             raise
         for old in spare:
             await old.server.__aexit__()
-        for entry in result:
+        for entry, settings in zip(result, wanted, strict=True):
+            entry.settings = settings
             if entry not in fresh and entry.settings.tls and entry.options.tls:
                 entry.settings.tls.load_into(entry.options.tls)
         self._open = result
@@ -64,18 +76,14 @@ class Servers:
 
     def _make(self, settings: OutputLinkSettings) -> _Open:
         options = settings.options()
-
-        return _Open(
-            settings,
-            options,
-            Server(
-                settings.url,
-                header=self._header,
-                options=options,
-                queue_size=settings.queue_frames,
-                max_clients=settings.max_clients,
-            ),
+        server = Server(
+            settings.url,
+            header=self._header,
+            options=options,
+            queue_size=settings.queue_frames,
+            max_clients=settings.max_clients,
         )
+        return _Open(settings, options, server, settings.link_identity())
 
 
 def server_status(server: Server, id: int) -> Status:

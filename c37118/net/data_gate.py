@@ -24,9 +24,9 @@ class DataGate:
     A frame that starts with `head` and whose `read_stats` equals `stats` needs no closer look.
     """
 
-    __slots__ = ("_can_ask", "_flags", "_offsets", "head", "held", "read_stats", "size", "stats")
+    __slots__ = ("_flags", "_offsets", "head", "held", "read_stats", "size", "stats")
 
-    def __init__(self, config: Config, can_ask: bool) -> None:
+    def __init__(self, config: Config) -> None:
         size = config.data_frame_size
         self.size = size if size <= MAX_FRAME else 0
         self.head = b""
@@ -34,15 +34,11 @@ class DataGate:
         self.held: list[bytes] | None = None
         self._offsets = list(accumulate((pmu.block_size for pmu in config.pmus), initial=HEAD_SIZE))[:-1]
         self.read_stats = _reader_of(tuple(self._offsets or [0]))
-        self._can_ask = can_ask
         self._flags: list[int] | None = None
 
     def suspects(self, frame: bytes) -> bool:
-        """Whether the configuration may have changed. With nobody to ask, only the falling edge counts."""
-        if len(frame) != self.size:
-            return True
-        edges = [new - old for old, new in zip(self._flags or (), self._flags_of(frame), strict=False)]
-        return any(edges) if self._can_ask else min(edges, default=0) < 0
+        """Either edge counts: the 2005 edition changes as the bit rises, that of 2011 as it falls."""
+        return len(frame) != self.size or self._flags not in (None, self._flags_of(frame))
 
     def start_holding(self) -> None:
         self.held, self.stats = [], None

@@ -105,7 +105,7 @@ class LinkOptions:
             raise ValueError("TLS needs a TCP link that carries the data too")
         if self.data_address and endpoint.scheme in (UDP_PUSH, SERIAL):
             raise ValueError(f"a {endpoint.scheme} link has no separate data address")
-        if self.spontaneous and endpoint.scheme == UDP:
+        if self.spontaneous and (endpoint.scheme == UDP or self.data_url):
             raise ValueError("for spontaneous UDP, write udp-push://")
         if is_multicast(endpoint.address.host) and endpoint.scheme != UDP_PUSH:
             raise ValueError("a multicast group needs udp-push://, or data_url")

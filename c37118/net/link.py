@@ -57,6 +57,8 @@ class Link(asyncio.Protocol):
         self.config: Config | None = None
         self.counters = counters or LinkCounters()
         self.complaint = ""  # the last thing that was wrong with what the source sent
+        self.collision = ""  # another device sends with its ID
+        self.on_doubt: Callable[[], None] = lambda: None  # what is stored may no longer hold
         self.hung_up_on_cfg3 = False
         self.uses_stored = False
         self.is_mute = False  # it sends no commands
@@ -77,7 +79,7 @@ class Link(asyncio.Protocol):
         self._header: asyncio.Future[str] = self._loop.create_future()
         self._ended: asyncio.Future[str] = self._loop.create_future()
         self._watchdog: asyncio.TimerHandle | None = None
-        self._gate = DataGate(Config(id, 0, ()), False)
+        self._gate = DataGate(Config(id, 0, ()))
         self._quick_size = -1  # of a read that is one whole data frame; -1 while a read needs the reader
         self._held_since = self._asked_at = -math.inf
         self._fresh = False  # a data frame has come since the watchdog last looked
@@ -93,9 +95,9 @@ class Link(asyncio.Protocol):
             raise LinkError(self._ended.result())
 
     async def start(self) -> None:
-        """Get the configuration and turn data on, or raise LinkError. A mute link waits without a limit."""
+        """Get the configuration and turn data on, or raise LinkError."""
         try:
-            await (self._wait_for(self._configured, None) if self.is_mute else self._get_config())
+            await (self._await_config() if self.is_mute else self._get_config())
         except BaseException:
             self.close()
             raise
@@ -104,6 +106,14 @@ class Link(asyncio.Protocol):
         self._send(Command.DATA_ON)
         self._fresh = True
         self._watch()
+
+    async def _await_config(self) -> None:
+        """Without a limit, except on a connection that brings nothing: it may be dead, or a stranger's."""
+        while self.config is None and not self._ended.done():
+            rejected = self.counters.rejected
+            await self._wait_for(self._configured, None if self.is_lossy else self._timeout)
+            if self.config is None and self.counters.rejected == rejected:
+                self.close(self.complaint or f"no data for {self._timeout:g} s")
 
     async def _get_config(self) -> None:
         deadline = self._loop.time() + (min(self._timeout, 2.5) if self._stored else self._timeout)
@@ -116,7 +126,11 @@ class Link(asyncio.Protocol):
             if self._ended.done() or self._loop.time() >= deadline:
                 self.hung_up_on_cfg3 = self._ended.done() and self._request == Command.SEND_CFG3
                 outcome = self._ended.result() if self._ended.done() else f"no answer in {self._timeout:g} s"
-                hint = self.complaint or "is the ID right?"
+                may_need_tls = self._ended.done() and not self.is_lossy
+                hint = (
+                    self.complaint
+                    or "is the ID right?" + " Does it need TLS or a certificate?" * may_need_tls
+                )
                 raise LinkError(f"got no configuration for ID {self._id}: {outcome} ({hint})")
             self._send(self._request)
             is_cfg3 = self._request == Command.SEND_CFG3
@@ -228,22 +242,25 @@ class Link(asyncio.Protocol):
         if self.config is None:
             if self.is_mute:
                 self.reject("data is coming, but no configuration for it yet")
-        elif gate.held is None and not gate.suspects(frame):
+        elif gate.held is None and (
+            not gate.suspects(frame) or (self.uses_stored and len(frame) != gate.size)
+        ):
             self._hand_on(frame)
         elif self.is_mute:  # its next repeated configuration will tell
-            self._stored, self._fresh = None, True
-            gate.start_holding()
-            self.reject("its configuration has changed, and the new one has not come yet")
+            if gate.held is None:
+                self.doubt()
+            elif gate.held:
+                self.reject("its configuration may have changed, and it has not sent it since")
+            self._fresh, gate.held = True, [frame]
         elif gate.held is None and len(frame) != gate.size and now - self._held_since < _REQUEST_INTERVAL:
             self._hand_on(frame)  # it has only just been asked
         else:
             if gate.held is None:
-                self._hold()
+                self.doubt()
             elif self.is_lossy and now - self._asked_at > _REQUEST_INTERVAL:
                 self._send(self._request)
             self._fresh = True
             if not gate.hold(frame) or now - self._held_since > self._timeout:
-                self._stored = None
                 self.close("its configuration has changed, and it does not send the new one while data is on")
 
     @property
@@ -251,10 +268,14 @@ class Link(asyncio.Protocol):
         """Whether the source has signalled a change that no configuration has followed."""
         return self._gate.held is not None
 
-    def _hold(self) -> None:
-        self._gate.start_holding()
-        self._held_since = self._loop.time()
-        self._send(self._request)
+    def doubt(self) -> None:
+        """Use no data until the source has given its configuration again."""
+        self._stored = None
+        self.on_doubt()
+        if self.config:
+            self._gate.start_holding()
+            self._held_since = self._loop.time()
+            self._send(self._request)
 
     def _hand_on(self, frame: bytes) -> None:
         if self._gate.admit(frame):
@@ -273,9 +294,14 @@ class Link(asyncio.Protocol):
             self._header.set_result(frame.text)
         config = self._codec.config(self._id)
         if isinstance(frame, ConfigFrame) and frame.type != FrameType.CFG1 and config is not None:
-            held, self.uses_stored = self._gate.held or [], False
+            held, is_same = self._gate.held, config == self.config
+            if frame.type == FrameType.CFG3:
+                self._request = Command.SEND_CFG3
+            if self.is_mute and is_same and held is None and not self.uses_stored:
+                return  # a routine repeat, which must not hide an edge of bit 10 that follows it
+            self.uses_stored = False
             self._adopt(config)
-            for data in held:
+            for data in held if held and (is_same or not self.is_mute) else ():
                 self._hand_on(data)
 
     def _use_stored(self, config: Config) -> None:
@@ -283,8 +309,9 @@ class Link(asyncio.Protocol):
         self._adopt(config)
 
     def _adopt(self, config: Config) -> None:
-        is_new, self.config, self.complaint = config is not self.config, config, ""
-        self._gate, self._quick_size = DataGate(config, not self.is_mute), -1
+        is_new = config is not self.config or self.doubts_its_config
+        self.config, self.complaint = config, ""
+        self._gate, self._quick_size = DataGate(config), -1
         if is_new:
             self._on_config(config)
         if not self._configured.done():
@@ -311,6 +338,8 @@ class Link(asyncio.Protocol):
             self._send(self._request)
         elif silence > _REQUEST_INTERVAL and self.is_lossy and now - self._asked_at > _REQUEST_INTERVAL:
             self._send(Command.DATA_ON)
+        elif self.uses_stored and now - self._asked_at > 2 * _REQUEST_INTERVAL:  # it may have been booting
+            self._send(self._request)
         if silence > _LONG_GAP:
             self._held_since = now
         self._watchdog = self._loop.call_later(min(self._timeout / 5, 1.0), self._watch)

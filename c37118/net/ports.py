@@ -15,6 +15,7 @@ from c37118.net.sockets import Listener, bind_udp, read_datagrams
 from c37118.reader import FrameReader
 
 _MOST_SENDERS = 20_000
+_MOST_RIVALS = 64
 _TAKEOVER = 1.0  # s of silence after which another sender of the same ID may take a link over
 _SLICE = 512  # bytes searched between two looks at the clock
 _BUDGET = 0.001  # s of searching one datagram, after which its sender is ignored for a while
@@ -31,6 +32,31 @@ class Claim:
     link: Link | None = None
     sender: Any = None
     heard_at: float = 0.0
+    challengers: set[Any] = field(default_factory=set)  # refused since the sender was last heard
+    rivals: set[Any] = field(default_factory=set)  # have sent beside it, so they are other devices
+
+    def accepts(self, link: Link, address: Any, now: float) -> bool:
+        """One sender at a time. One that follows it is the same device started anew, or its replacement."""
+        if address == self.sender:
+            if self.challengers and len(self.rivals) < _MOST_RIVALS:
+                self.rivals |= self.challengers
+                link.collision = link.complaint
+            self.challengers.clear()
+        elif address in self.rivals or now - self.heard_at < _TAKEOVER:
+            if len(self.challengers) < _MOST_RIVALS:
+                self.challengers.add(address)
+            link.reject(f"{Address(*address[:2])} sends the same ID as {self.sender[0]}; set allow")
+            return False
+        else:
+            self.challengers.clear()
+            if self.sender and self.sender[0] != address[0]:
+                link.doubt()
+        self.sender, self.heard_at = address, now
+        return True
+
+    def note_stranger(self, host: str) -> None:
+        if self.link and not self.allows(host):
+            self.link.hint(f"{host} has tried, but is not allowed")
 
 
 @dataclass
@@ -61,6 +87,8 @@ class UdpPort:
             self._senders[address] = (
                 _Sender() if any(claim.allows(address[0]) for claim in self.claims) else None
             )
+            for claim in self.claims if self._senders[address] is None else ():
+                claim.note_stranger(address[0])
         sender, now = self._senders[address], time.monotonic()
         if sender is None or now < sender.ignored_until:
             return
@@ -84,13 +112,9 @@ class UdpPort:
                 if claim.link and claim.allows(address[0]):
                     claim.link.hint(f"frames with ID {id} come from {address[0]}")
         for claim in claims:
-            if claim.link is None:
-                continue
-            if claim.sender != address and now - claim.heard_at < _TAKEOVER:
-                claim.link.reject(f"{address[0]} sends the same ID as {claim.sender[0]}; set allow")
-                continue
-            claim.sender, claim.heard_at, sender.claim = address, now, claim
-            claim.link.on_frames([frame])
+            if claim.link and claim.accepts(claim.link, address, now):
+                sender.claim = claim
+                claim.link.on_frames([frame])
 
 
 class TcpPort:
@@ -110,6 +134,9 @@ class TcpPort:
             if claim.link and claim.allows(peer.host):
                 link, claim.link = claim.link, None
                 return link, claim.options.tls, link.close
+        if not any(claim.allows(peer.host) for claim in self.claims):
+            for claim in self.claims:
+                claim.note_stranger(peer.host)
         return None
 
     def close(self) -> None:

@@ -5,12 +5,14 @@ import contextlib
 import logging
 import socket
 import ssl
+from binascii import crc_hqx
 from collections.abc import Callable
 from typing import Any, Self
 
 from c37118.codec import encode_config_frame
 from c37118.config import Config
 from c37118.data_codec import DataCodec, check_data_size
+from c37118.envelope import CRC_START
 from c37118.errors import EncodeError, LinkError
 from c37118.frames import ConfigFrame, DataFrame, FrameType
 from c37118.net.address import Address, describe_os_error
@@ -191,14 +193,15 @@ class Server:
         if not self._options.allows(peer[0], by_default=False):
             self._stream.refuse(peer[0], "its address is not allowed")
             return
-        if data[:1] != b"\xaa" or len(data) > _LONGEST_COMMAND:
+        config, is_full = self._stream.config, len(self._udp_clients) >= self._max_clients
+        is_ours = config is not None and data[4:6] == config.id.to_bytes(2) and not crc_hqx(data, CRC_START)
+        would_evict = is_full and peer not in self._udp_clients
+        if data[:1] != b"\xaa" or len(data) > _LONGEST_COMMAND or (would_evict and not is_ours):
             self._stream.ignored += 1
             return
         subscriber = self._udp_clients.pop(peer, None)
         if subscriber is None or subscriber.ended.done():
-            if (
-                len(self._udp_clients) >= self._max_clients
-            ):  # UDP never says goodbye, so the oldest makes room
+            if would_evict:  # UDP never says goodbye, so the oldest makes room
                 idle = (address for address, client in self._udp_clients.items() if not client.data_on)
                 self._udp_clients.pop(next(idle, next(iter(self._udp_clients)))).close()
             subscriber = self._join_datagrams(udp, peer, spontaneous=False)

@@ -12,6 +12,7 @@ from c37118.errors import EncodeError
 from c37118.frames import Command, FrameType
 from c37118.net.intake import Intake
 from c37118.net.stream import Stream
+from c37118.status import Stat
 
 log = logging.getLogger("c37118")
 
@@ -53,6 +54,7 @@ class Subscriber(asyncio.Protocol):
         self._held: list[bytes] = []  # commands that came before the stream had a configuration
         self._config_type: FrameType | None = None  # the kind that this client decodes with
         self._has_spoken = False
+        self._change_flag = 0
         self._complained: set[str] = set()
 
     def snapshot(self) -> dict[str, object]:
@@ -168,6 +170,12 @@ class Subscriber(asyncio.Protocol):
         """Returns how many frames were dropped to make room. Replies are never dropped."""
         if not self._paused:
             self._write(frame)
+            if (
+                self._spontaneous
+                and (flag := frame[HEAD_SIZE] << 8 & Stat.CONFIG_CHANGE) != self._change_flag
+            ):
+                self._change_flag = flag  # at such an edge a receiver would ask, if it could
+                self._send_reply(self._config_type or self._stream.unasked_type())
             return 0
         self._queue.append(frame)
         if len(self._queue) - self._queued_replies <= self._stream.queue_size:

@@ -306,7 +306,7 @@ def test_pmud_reloads_its_outputs_and_nothing_else(daemons):
     with wire.Consumer(pmud.port, 7) as consumer:
         consumer.start()
         assert len(pmud.reload("[http]", '[[output]]\nurl = "udp://127.0.0.1:0"\n[http]')["outputs"]) == 2
-        assert "[pmu] needs a restart" in pmud.reload("id = 7", "id = 8")["problems"][0]
+        assert "[pmu] needs a restart" in " ".join(pmud.reload("id = 7", "id = 8")["problems"])
         assert consumer.take(100)[-1][5] == 7
 
 

@@ -121,3 +121,16 @@ def test_the_filter_keeps_class_m(nominal, rate):
 
 def test_picking_does_not():
     assert bench_behind(Converter, 50, 10).out_of_band()["TVE"] > 1
+
+
+@pytest.mark.parametrize(
+    ("freq", "other", "is_good"), [(47.3, 50, True), (np.nan, 47.3, True), (50, 45, False)]
+)
+def test_the_filter_follows_each_phasor_across_an_open_breaker(freq, other, is_good):
+    converter = AntiAliasFilter(Layout([PmuConfig(1, "", PMU.phasors * 2)]), 50, 10)
+    deviations, found = np.array([np.nan_to_num(freq, nan=50), other]) - 50, []
+    for slot in range(100):
+        angles = np.angle(np.exp(2j * np.pi * deviations * slot / 50))
+        found += converter.add(Timed(slot, 0, np.array([0, 230, 230, *angles, freq, 0])))
+    stat, *sizes = found[-1].values[:3]
+    assert (not int(stat) & Stat.VALIDITY) == is_good == (sizes == pytest.approx([230, 230]))
