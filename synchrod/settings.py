@@ -123,6 +123,8 @@ def _describe(fault: ErrorDetails, document: Any) -> str:
         text = f"write [[{'.'.join(map(str, location))}]] with double brackets"
     elif fault["type"] == "model_type":
         text = f"should be one table, written [{'.'.join(map(str, location))}]"
+    elif fault["type"] in ("too_short", "string_too_short") and not fault["input"]:
+        text = "must not be empty"
     elif fault["type"] not in ("key", "value_error"):
         text = f"{text.replace('valid tuple', 'list')}, not {fault['input']!r:.60}"
     return f"{_place(location, document)}: {text}" if location else text

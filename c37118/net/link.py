@@ -171,7 +171,10 @@ class Link(asyncio.Protocol):
             self._transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.on_frames(self._intake.reader.finish())
+        if self._transport:
+            self.on_frames(self._intake.reader.finish())
+            self._transport = None
+            del self._intake  # with no cycle left, it is freed at once
         self._end(describe_os_error(exc) if isinstance(exc, OSError) else "the source closed the connection")
 
     def data_received(self, data: bytes) -> None:
@@ -356,5 +359,6 @@ class Link(asyncio.Protocol):
         self._gate.stats = None
         if self._watchdog:
             self._watchdog.cancel()
+            self._watchdog = None
         if not self._ended.done():
             self._ended.set_result(reason)
