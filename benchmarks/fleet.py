@@ -99,11 +99,14 @@ def show(name: str, result: Result) -> None:
 
 
 def cost(rig: Rig) -> bool:
-    bare, ours = rig.bare_reader(1000, 20), rig.pdcd(1000, 60)
-    show("C reader, 1000 PMUs", bare)
+    """The yardstick runs before and after, since a shared machine's speed drifts."""
+    before, ours, after = rig.bare_reader(1000, 15), rig.pdcd(1000, 60), rig.bare_reader(1000, 15)
+    show("C reader, 1000 PMUs, before", before)
     show("pdcd, 1000 PMUs, 4 outputs, 60 s", ours)
-    print(f"ratio {ours.us_per_frame / bare.us_per_frame:.2f}; targets: at most 2, nothing lost, 300 MB")
-    return ours.us_per_frame <= 2 * bare.us_per_frame and not ours.lost and ours.megabytes <= 300
+    show("C reader, 1000 PMUs, after", after)
+    ratio = 2 * ours.us_per_frame / (before.us_per_frame + after.us_per_frame)
+    print(f"ratio {ratio:.2f}; targets: at most 2, nothing lost, 300 MB")
+    return ratio <= 2 and not ours.lost and ours.megabytes <= 300
 
 
 def latency(rig: Rig) -> bool:
