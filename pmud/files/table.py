@@ -22,7 +22,7 @@ from synchrod.times import parse_time
 log = logging.getLogger("pmud")
 
 _LONGEST_PIECE = 1 << 20  # samples, skipped ones included
-_CELLS_PER_BATCH = 1 << 16
+_CELLS_PER_BATCH = 1 << 14  # up to four batches are held at a time
 _TIME_NAMES = re.compile(
     r"(.*\b)?(time ?(stamp)?|date ?time|zeit|temps|tiempo|tempo|время|x-axis|seconds?)(\b.*)?|[tsx]"
 )
