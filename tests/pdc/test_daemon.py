@@ -10,16 +10,8 @@ import pytest
 from c37118.net.backoff import next_delay
 from pdcd.tools.capture import Capture
 from tests.support import wire
+from tests.support.pdc import ready, stats
 from tests.support.processes import PATIENCE, eventually
-
-
-def stats(raw, blocks):
-    return [int.from_bytes(raw[14 + 18 * block : 16 + 18 * block]) for block in range(blocks)]
-
-
-def ready(daemon, *devices):
-    assert all(device.is_on.wait(PATIENCE) for device in devices)
-    eventually(lambda: all(c["data_on"] for output in daemon.status()["outputs"] for c in output["clients"]))
 
 
 def test_the_two_real_pmus_align_into_1501_complete_frames(data, tshark, daemons):

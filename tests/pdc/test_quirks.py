@@ -7,9 +7,8 @@ import pytest
 
 from c37118 import Client, Codec, LinkError
 from c37118.net import link
-from tests.pdc.test_daemon import ready, stats
-from tests.pdc.test_field import OUTPUT, now_slot, start, table
 from tests.support import wire
+from tests.support.pdc import OUTPUT, now_slot, ready, start, stats, table
 
 
 @pytest.mark.parametrize(("soc", "fracsec"), [(0, 0), (1_700_000_000, 0xFFFFFF)])
