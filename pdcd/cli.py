@@ -33,17 +33,12 @@ SaveConfigOption = Annotated[
 @app.command(epilog=cli.examples("pdcd run -c config/pdcd.toml"))
 def run(config: cli.SettingsFile, log_level: cli.LogLevelOption = cli.LogLevel.info) -> None:
     """Run the daemon until SIGTERM or Ctrl-C. SIGHUP reloads the settings."""
-    cli.exit_on_signal()  # until the event loop takes over
-    cli.ignore_reloads_while_starting()
+    cli.handle_signals_while_starting()
     from pdcd.daemon import Daemon
     from pdcd.settings import Settings
-    from synchrod.logs import daemon_logging
-    from synchrod.service import run_until_signalled
-    from synchrod.settings import load_settings
+    from synchrod.service import run_daemon
 
-    settings = load_settings(config, Settings)
-    with daemon_logging(log_level):
-        run_until_signalled(Daemon(settings, config).run())
+    run_daemon(Daemon, Settings, config, log_level)
 
 
 @app.command(epilog=cli.examples("pdcd check -c config/pdcd.toml"))

@@ -15,7 +15,7 @@ from c37118.net.ports import Ports
 from c37118.timing import SECOND, describe_rate, join_time, nearest_slot, slot_time
 from pdcd.aligner import Aligner
 from pdcd.leap_watch import LeapWatch
-from pdcd.paths import Path, Receiver
+from pdcd.paths import Path
 from pdcd.redundancy import flaws, same_meaning
 from pdcd.settings import InputSettings
 from pdcd.slots import Lane, Slot
@@ -63,7 +63,7 @@ class Input:
         "skipped",
         "stamp_problem",
         "stored",
-    )  # fmt: skip
+    )
 
     def __init__(self, settings: InputSettings, stored: Config | None, sink: Sink, ports: Ports) -> None:
         self.settings = settings
@@ -92,7 +92,7 @@ class Input:
 
     @property
     def is_connected(self) -> bool:
-        return any(not path.why_down and path.agrees for path in self.paths)
+        return any(path.agrees for path in self.paths)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -123,7 +123,7 @@ class Input:
         config = path.config
         assert config is not None
         assert path.link is not None
-        others = [other for other in self.paths if other is not path and other.agrees and not other.why_down]
+        others = [other for other in self.paths if other is not path and other.agrees]
         # While another path still delivers, one that disagrees has to have changed to be believed.
         is_believed = not others or path.agrees
         if config.data_frame_size <= MAX_FRAME and is_believed and config != self.config:
@@ -155,7 +155,7 @@ class Input:
             self.on_path_config(left)
         self._sink.on_connection(self)
 
-    def make_receiver(self, path: Path) -> Receiver:
+    def make_receiver(self, path: Path) -> Callable[[bytes], None]:
         return self._on_frame if len(self.paths) == 1 else lambda frame: self._on_copy(path, frame)
 
     def _on_frame(self, frame: bytes) -> None:

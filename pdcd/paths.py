@@ -4,6 +4,7 @@ import asyncio
 import logging
 import random
 import time
+from collections.abc import Callable
 from typing import NoReturn, Protocol
 
 from c37118 import Config, LinkError
@@ -26,18 +27,14 @@ class Owner(Protocol):
     def on_path_config(self, path: "Path") -> None: ...
     def on_doubt(self) -> None: ...
     def on_path_down(self, path: "Path") -> None: ...
-    def make_receiver(self, path: "Path") -> "Receiver": ...
-
-
-class Receiver(Protocol):
-    def __call__(self, frame: bytes, /) -> None: ...
+    def make_receiver(self, path: "Path") -> Callable[[bytes], None]: ...
 
 
 class Path:
     def __init__(self, owner: Owner, url: str, ports: Ports) -> None:
         self.url = url
         self.config: Config | None = None
-        self.agrees = False  # its frames mean what the input's configuration says
+        self.agrees = False  # it is up, and its frames mean what the input's configuration says
         self.connects = 0
         self.link: Link | None = None
         self.options = owner.settings.receiver_options(url)

@@ -68,7 +68,7 @@ def input_condition(concentrator: Concentrator, source: Input) -> tuple[str, str
     for path in source.paths:
         if path.link and path.link.collision:
             return "degraded", path.link.collision
-        if path.why_down or not path.agrees:
+        if not path.agrees:
             return (
                 "degraded",
                 f"its path {path.url} is not used: {path.why_down or 'it has another configuration'}",
@@ -105,7 +105,7 @@ def input_status(concentrator: Concentrator, source: Input) -> Status:
         "state": state,
         "problem": problem,
         "connected": source.is_connected,
-        "paths_up": sum(not path.why_down and path.agrees for path in source.paths),
+        "paths_up": sum(path.agrees for path in source.paths),
         "stored_config": any(path.link is not None and path.link.uses_stored for path in source.paths),
         "pmus": [
             {"id": pmu.id, "station": pmu.station} for pmu in (source.config.pmus if source.config else ())

@@ -75,7 +75,9 @@ def exit_on_signal(status: int = 0) -> None:
         signal.signal(number, lambda *_: os._exit(status))
 
 
-def ignore_reloads_while_starting() -> None:
+def handle_signals_while_starting() -> None:
+    """Until the event loop takes over. Call it before the slow imports."""
+    exit_on_signal()
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
 

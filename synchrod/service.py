@@ -7,17 +7,32 @@ import logging
 import resource
 import signal
 import sys
-from collections.abc import Coroutine
-from typing import Any
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
 
 import uvloop
 
 from c37118 import LinkError
 from synchrod.errors import Failure
+from synchrod.logs import daemon_logging
+from synchrod.settings import Section, load_settings
 
 log = logging.getLogger("synchrod")
 
 _SWITCH_INTERVAL = 0.0005  # s that a helper thread may hold the interpreter while the loop waits
+
+_S = TypeVar("_S", bound=Section)
+
+
+class _Daemon(Protocol):
+    async def run(self) -> None: ...
+
+
+def run_daemon(make: Callable[[_S, Path], _Daemon], model: type[_S], path: Path, log_level: str) -> None:
+    settings = load_settings(path, model)
+    with daemon_logging(log_level):
+        run_until_signalled(make(settings, path).run())
 
 
 def run_until_signalled(main: Coroutine[Any, Any, None]) -> None:

@@ -10,6 +10,7 @@ from typing import Any, cast
 
 from c37118.codec import Codec
 from c37118.config import Config
+from c37118.envelope import CRC_START
 from c37118.errors import FrameError, LinkError
 from c37118.frames import Command, CommandFrame, ConfigFrame, FrameType, HeaderFrame
 from c37118.net.address import describe_os_error
@@ -184,7 +185,7 @@ class Link(asyncio.Protocol):
             len(data) == self._quick_size
             and data[:6] == gate.head
             and gate.read_stats(data) == gate.stats
-            and not crc_hqx(data, 0xFFFF)
+            and not crc_hqx(data, CRC_START)
         ):
             self._fresh = True
             self._on_data(data)

@@ -91,7 +91,7 @@ class Subscriber(asyncio.Protocol):
 
     def _repeat_config(self) -> None:
         if self._stream.config is not None and not self._paused:
-            self._send_reply(self._config_type or self._stream.unasked_type())
+            self._send_config()
         self._repeat = self._loop.call_later(self._stream.options.config_interval, self._repeat_config)
 
     def data_received(self, data: bytes) -> None:
@@ -146,10 +146,14 @@ class Subscriber(asyncio.Protocol):
     def config_changed(self) -> None:
         held, self._held = self._held, []
         has_old_config = self._config_type is not None or self.data_on
-        if has_old_config and not self._send_reply(self._config_type or self._stream.unasked_type()):
+        if has_old_config and not self._send_config():
             self._expel("it would read the new layout with the old configuration")
         for frame in held:
             self._obey(frame)
+
+    def _send_config(self) -> bool:
+        """Unasked, in the kind that this client decodes with."""
+        return self._send_reply(self._config_type or self._stream.unasked_type())
 
     def _send_reply(self, type: FrameType) -> bool:
         try:
@@ -175,7 +179,7 @@ class Subscriber(asyncio.Protocol):
                 and (flag := frame[HEAD_SIZE] << 8 & Stat.CONFIG_CHANGE) != self._change_flag
             ):
                 self._change_flag = flag  # at such an edge a receiver would ask, if it could
-                self._send_reply(self._config_type or self._stream.unasked_type())
+                self._send_config()
             return 0
         self._queue.append(frame)
         if len(self._queue) - self._queued_replies <= self._stream.queue_size:
