@@ -36,7 +36,7 @@ _FLAG_WORDS = {
     Stat.SORTED_BY_ARRIVAL: "sorted by arrival",
     Stat.TRIGGER: "trigger",
     Stat.CONFIG_CHANGE: "configuration change",
-    Stat.MODIFIED: "filled or modified",
+    Stat.MODIFIED: "filled or computed",
 }
 
 

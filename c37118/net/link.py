@@ -24,6 +24,7 @@ _STORED_PATIENCE = 2.5  # s, after which a stored configuration is used
 _COMMAND_PAUSE = 0.05  # s; openPDC reads one command from each segment
 _CFG3_PATIENCE = 0.5  # s before CFG-2 is asked for instead; 2005 devices ignore the request
 _REQUEST_INTERVAL = 1.0  # s between repeated requests
+NEWER_EDITION = "it speaks the 2024 edition, which is not supported"
 _JUNK = "it sends bytes that are no good C37.118 frame"
 _LONG_GAP = 60.0  # s without data, in which a whole announced change could have passed
 
@@ -221,7 +222,7 @@ class Link(asyncio.Protocol):
 
     def note_faults(self, reader: FrameReader) -> None:
         """Takes over a reader's counts."""
-        self.complaint = "it speaks the 2024 edition, which is not supported" if reader.unsupported else _JUNK
+        self.complaint = NEWER_EDITION if reader.unsupported else _JUNK
         self.counters.junk_bytes += reader.junk_bytes
         self.counters.crc_errors += reader.crc_errors
         self.counters.rejected += reader.unsupported

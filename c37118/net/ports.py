@@ -10,7 +10,7 @@ from typing import Any
 
 from c37118.net.address import Address
 from c37118.net.endpoint import LinkOptions
-from c37118.net.link import Link
+from c37118.net.link import NEWER_EDITION, Link
 from c37118.net.sockets import Listener, bind_udp, read_datagrams
 from c37118.reader import FrameReader
 
@@ -98,8 +98,20 @@ class UdpPort:
             if sender.reader.is_searching and start and time.monotonic() - now > _BUDGET + len(data) * 1e-7:
                 sender.ignored_until = time.monotonic() + _REST
                 break
-        if sender.reader.junk_bytes and sender.claim and sender.claim.link:
+        if sender.reader.junk_bytes or sender.reader.unsupported:
+            self._blame(sender, address[0])
+
+    def _blame(self, sender: _Sender, host: str) -> None:
+        if sender.claim and sender.claim.link:
             sender.claim.link.note_faults(sender.reader)
+        elif sender.reader.unsupported:
+            sender.reader.unsupported = 0
+            self._hint(host, f"{host} sends here, but {NEWER_EDITION}")
+
+    def _hint(self, host: str, text: str) -> None:
+        for claim in self.claims:
+            if claim.link and claim.allows(host):
+                claim.link.hint(text)
 
     def _route(self, frame: bytes, address: Any, sender: _Sender, now: float) -> None:
         key = (address, frame[4:6])
@@ -108,9 +120,8 @@ class UdpPort:
                 self._routes.clear()
             id = int.from_bytes(key[1])
             claims = self._routes[key] = [c for c in self.claims if c.id == id and c.allows(address[0])]
-            for claim in self.claims if not claims else ():
-                if claim.link and claim.allows(address[0]):
-                    claim.link.hint(f"frames with ID {id} come from {address[0]}")
+            if not claims:
+                self._hint(address[0], f"frames with ID {id} come from {address[0]}")
         for claim in claims:
             if claim.link and claim.accepts(claim.link, address, now):
                 sender.claim = claim

@@ -69,8 +69,7 @@ class Corrected:
             np.array(task.skews, np.float64),
             np.array(task.phases, np.int64),
         )
-        window = np.zeros((len(task.skews), self.before + self.after + 1))
-        warm_up(lambda: self.estimate(window, np.array([self.before], np.int64), np.zeros(1)))
+        warm_up(self, len(task.skews))
 
     def estimate(self, samples: Floats, centres: Integers, offsets: Floats) -> Estimates:
         estimates, sources, strong = self._fast.survey(samples, centres, offsets)

@@ -53,8 +53,7 @@ class FilterBank:
             np.array(task.skews, np.float64),
             np.array(task.phases, np.int64),
         )
-        window = np.zeros((len(task.skews), 2 * self.after + 1))
-        warm_up(lambda: self.estimate(window, np.array([self.before], np.int64), np.zeros(1)))
+        warm_up(self, len(task.skews))
 
     def estimate(self, samples: Floats, centres: Integers, offsets: Floats) -> Estimates:
         return Estimates(*self._kernel(samples, centres, offsets, *self._tables)[:4])

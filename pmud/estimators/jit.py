@@ -5,6 +5,9 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
+import numpy as np
+
+from pmud.estimators.base import Estimator
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -23,11 +26,13 @@ def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return cast(Callable[_P, _R], compiled)
 
 
-def warm_up(first_call: Callable[[], object]) -> None:
-    """Compile or load the kernels that a call needs. A cache that a power cut has damaged is rebuilt."""
+def warm_up(estimator: Estimator, channels: int) -> None:
+    """Compile or load an estimator's kernels. A cache that a power cut has damaged is rebuilt."""
+    window = np.zeros((channels, estimator.before + estimator.after + 1))
+    centres, offsets = np.array([estimator.before], np.int64), np.zeros(1)
     try:
-        first_call()
+        estimator.estimate(window, centres, offsets)
     except (EOFError, pickle.UnpicklingError):
         for compiled in _KERNELS:
             compiled.recompile()  # empties its cache
-        first_call()
+        estimator.estimate(window, centres, offsets)

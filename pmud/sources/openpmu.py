@@ -116,7 +116,7 @@ class OpenPmuSocket:
         self.info = settings.preview(nominal)
         self.hint = ""
         self._settings = settings
-        self._counts: Counter[str] = Counter()
+        self.counts: Counter[str] = Counter()
         self._sender = settings.sender
         self._reorder: Reorder[NDArray[np.float64]] | None = None
         self._origin = 0  # the sender's sample that is our number 0; always at a whole second
@@ -124,11 +124,6 @@ class OpenPmuSocket:
         self._afresh = False
         self._is_consistent = True
         self._socket = _open_socket(settings)
-
-    def take_counts(self) -> Counter[str]:
-        counts = self._counts.copy()
-        self._counts.clear()
-        return counts
 
     def read(self, wanted: int) -> Block:
         deadline = time.monotonic() + READ_TIMEOUT
@@ -156,11 +151,11 @@ class OpenPmuSocket:
             try:
                 datagram = parse_datagram(data, self._settings) if self._sender in (None, sender) else None
             except ValueError as error:
-                self._counts["malformed"] += 1
+                self.counts["malformed"] += 1
                 self.hint = f"a datagram cannot be read: {error}"
                 continue
             if datagram is None:
-                self._counts["foreign"] += 1
+                self.counts["foreign"] += 1
             else:
                 self._sender = sender
                 self._add(datagram)
@@ -170,7 +165,7 @@ class OpenPmuSocket:
         self._is_consistent = datagram.is_consistent
         ahead = (datagram.first - self._newest[0]) / rate
         if self._reorder is None or not -_JUMP < ahead < now - self._newest[1] + _JUMP:
-            self._reorder = Reorder(round(_PATIENCE * rate), self._counts)
+            self._reorder = Reorder(round(_PATIENCE * rate), self.counts)
             self._origin, self._afresh, ahead = datagram.first - datagram.first % rate, True, 1
         if ahead > 0:
             self._newest = (datagram.first, now)

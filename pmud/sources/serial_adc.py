@@ -52,18 +52,13 @@ class SerialAdc:
         self.info = settings.preview(nominal)
         self.hint = ""
         self._settings = settings
-        self._counts: Counter[str] = Counter()
-        self._reader = SerialReader(self._counts)
+        self.counts: Counter[str] = Counter()
+        self._reader = SerialReader(self.counts)
         self._frames: deque[Frame] = deque()
         self._arrivals = ArrivalTimes(settings.sample_rate)
         self._next: tuple[int, int] | None = None  # our sample number, and the board's counter for it
         self._last_frame_at = 0.0
         self._port = serial.Serial(str(settings.port), settings.baud, timeout=0, exclusive=True)
-
-    def take_counts(self) -> Counter[str]:
-        counts = self._counts.copy()
-        self._counts.clear()
-        return counts
 
     def read(self, wanted: int) -> Block:
         if not self._frames:

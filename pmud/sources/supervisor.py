@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import time
+from collections import Counter
 from collections.abc import Callable
 
 from c37118.net.address import describe_os_error
@@ -62,8 +63,9 @@ class Supervised:
             self._device, self._is_new = self._open(), True
             self._heard_at = self._monotonic()
         block = self._device.read(wanted)
-        for kind, count in getattr(self._device, "take_counts", dict)().items():
-            self.counters = self.counters | {kind: self.counters.get(kind, 0) + count}
+        if skipped := getattr(self._device, "counts", None):
+            self.counters = Counter(self.counters) + skipped  # a new one, as another thread reads it
+            skipped.clear()
         if block is None:
             raise SourceError("its stream has ended")
         if block.samples.shape[0] != len(self.info.channels):

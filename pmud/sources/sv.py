@@ -75,10 +75,9 @@ class SvSocket:
     def hint(self) -> str:
         return self._stream.hint
 
-    def take_counts(self) -> Counter[str]:
-        counts = self._stream.counts.copy()
-        self._stream.counts.clear()
-        return counts
+    @property
+    def counts(self) -> Counter[str]:
+        return self._stream.counts
 
     def read(self, wanted: int) -> Block:
         if self._stream.waiting < wanted and not self._is_behind:

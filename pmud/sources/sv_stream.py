@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from c37118.timing import SECOND, nearest_second
 from pmud.clocks.base import ClockState
@@ -39,6 +40,13 @@ class Subscription:
         )
 
 
+class _Sample(NamedTuple):
+    number: int
+    smp_count: int
+    synch: int
+    arrival_ns: int
+
+
 class SvStream:
     """smpCnt gives the time within the second; the host's clock only names that second.
 
@@ -58,11 +66,9 @@ class SvStream:
         self._decoder = SvDecoder()
         self._stream: Stream | None = None
         self._runs: list[Reorder[tuple[int, int, bytes]]] = []  # a new one after each jump of the count
-        self._recent: dict[
-            int, bytes
-        ] = {}  # samples by smpCnt, to tell a duplicate from a count that stepped back
+        self._recent: dict[int, bytes] = {}  # by smpCnt, to tell a duplicate from a count that stepped back
         self._afresh = False
-        self._newest: tuple[int, int, int, int] | None = None  # number, smpCnt, smpSynch and arrival
+        self._newest: _Sample | None = None
         self._second_ns: int | None = None  # of the sample numbered 0, which has smpCnt 0
         self._locked_until_ns: int | None = None
 
@@ -92,30 +98,34 @@ class SvStream:
         if count >= rate:
             raise SourceError(f"smpCnt goes beyond {rate - 1}, so sample_rate is not {rate}")
         number = None
-        if self._newest:
-            last_number, last_count, synch, last_arrival_ns = self._newest
-            elapsed = (arrival_ns - last_arrival_ns) * rate / 1e9
-            step = count - last_count + rate * round((elapsed - count + last_count) / rate)
-            if count < 8 < last_count and 0.02 * rate < step - elapsed and not self._verified:
-                raise SourceError(f"smpCnt wraps after {last_count}, so sample_rate is not {rate}")
-            self._verified |= count < last_count and 0 < step < 0.02 * rate
-            for skipped in range(1, min(step, rate)):
-                self._recent.pop((last_count + skipped) % rate, None)
-            is_new_content = step <= 0 and self._recent.get(count, asdu.samples) != asdu.samples
-            is_same_clock = asdu.synch == synch or -_PATIENCE * rate <= step <= 0
-            # Late frames are no jump: a publisher or a switch may have held them up.
-            if is_same_clock and not is_new_content and -_JUMP * rate < step < elapsed + _JUMP * rate:
-                number = last_number + step
-                if step <= 0:
-                    return number if self._runs else None
+        if self._newest and (step := self._step(asdu, arrival_ns, self._newest)) is not None:
+            number = self._newest.number + step
+            if step <= 0:
+                return number if self._runs else None
         if number is None or (self._verified and not self._runs):
             number = count
             self._recent.clear()
             if self._verified:
                 self._runs.append(Reorder(math.ceil(_PATIENCE * rate), self.counts))
         self._recent[count] = asdu.samples
-        self._newest = (number, count, asdu.synch, arrival_ns)
+        self._newest = _Sample(number, count, asdu.synch, arrival_ns)
         return number if self._verified else None
+
+    def _step(self, asdu: Asdu, arrival_ns: int, last: _Sample) -> int | None:
+        """Samples since `last`, or None if the count has jumped. A wrap verifies the sample rate."""
+        count, rate = asdu.sample_count, self._rate
+        elapsed = (arrival_ns - last.arrival_ns) * rate / 1e9
+        step = count - last.smp_count + rate * round((elapsed - count + last.smp_count) / rate)
+        if count < 8 < last.smp_count and 0.02 * rate < step - elapsed and not self._verified:
+            raise SourceError(f"smpCnt wraps after {last.smp_count}, so sample_rate is not {rate}")
+        self._verified |= count < last.smp_count and 0 < step < 0.02 * rate
+        for skipped in range(1, min(step, rate)):
+            self._recent.pop((last.smp_count + skipped) % rate, None)
+        is_new_content = step <= 0 and self._recent.get(count, asdu.samples) != asdu.samples
+        is_same_clock = asdu.synch == last.synch or -_PATIENCE * rate <= step <= 0
+        # Late frames are no jump: a publisher or a switch may have held them up.
+        is_in_step = -_JUMP * rate < step < elapsed + _JUMP * rate
+        return step if is_same_clock and is_in_step and not is_new_content else None
 
     @property
     def _size(self) -> int:

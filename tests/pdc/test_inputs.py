@@ -153,3 +153,19 @@ def test_flagged_frames_are_counted_once_and_with_the_applications_on(daemons):
         device.send(*(wire.data(1, first + n, stat=stat) for n, stat in flags.items()))
         status = eventually(lambda: (found := daemon.status())["slots"] > 6 and found["inputs"][0])
     assert [status[key] for key in ("invalid", "unsynchronised", "filled")] == [2, 2, 1]
+
+
+@pytest.mark.parametrize(
+    ("frame", "words"),
+    [(wire.frame(0x83, 1, bytes(20)), "the 2024 edition"), (wire.cfg2(7), "frames with ID 7 come from")],
+    ids=["edition", "id"],
+)
+def test_a_udp_input_that_cannot_use_what_comes_says_why(daemons, frame, words):
+    port = free_port()
+    daemon = start(daemons, f'url = "udp-push://127.0.0.1:{port}"\nid = 1')
+    with udp_socket("127.0.0.1") as udp:
+        eventually(
+            lambda: (
+                udp.sendto(frame, ("127.0.0.1", port)) and words in daemon.status()["inputs"][0]["problem"]
+            )
+        )

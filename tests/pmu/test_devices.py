@@ -72,7 +72,7 @@ def test_openpmu_losses_duplicates_junk_and_a_step():
         first, second = next_block(device), next_block(device)
         sender.send(openpmu_datagram((NOW - 50) * 100, [[9] * 128]))
         stepped = next_block(device)
-        assert device.take_counts() == {"malformed": 1, "duplicate": 1}
+        assert device.counts == {"malformed": 1, "duplicate": 1}
     assert (first.samples[0, ::128].tolist(), first.marks[0].time_ns, first.state.locked) == (
         [0, 1, 2],
         NOW * 10**9,

@@ -37,8 +37,7 @@ class Assembly:
         self._skews, channels = np.array(task.skews), len(task.skews)
         self._mix = Mix(task)
         self._is_current = np.isin(np.arange(channels), task.currents)
-        window = np.zeros((channels, self.before + self.after + 1))
-        warm_up(lambda: self.estimate(window, np.array([self.before], np.int64), np.zeros(1)))
+        warm_up(self, len(task.skews))
 
     def estimate(self, samples: Floats, centres: Integers, offsets: Floats) -> Estimates:
         with np.errstate(all="ignore"):  # silence and missing samples give NaN, which is flagged
