@@ -249,17 +249,15 @@ class Aligner:
         number, due = cursor.next, slot_time(cursor.next, self.rate) + cursor.offset
         if self.absolute:
             return due + cursor.wait
-        jitter = min(
-            SECOND // self.rate, cursor.wait // 2
-        )  # so long before it is due, a frame may start the wait
+        # A frame may start the wait this long before it is due.
+        jitter = min(SECOND // self.rate, cursor.wait // 2)
         if now < due - jitter + cursor.wait:
             return due - jitter + cursor.wait
         start = None
         while start is None or due - jitter < start:
             first = cursor.first_arrival(slot) if (slot := self._slots.get(number)) else None
-            own = (
-                due if first is None or first < due - jitter else first
-            )  # from the future, it starts nothing
+            # A frame from the future starts nothing.
+            own = due if first is None or first < due - jitter else first
             start = own if start is None else min(start, own)
             number += 1
             due = slot_time(number, self.rate) + cursor.offset

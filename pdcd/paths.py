@@ -96,9 +96,8 @@ class LinkPath(Path):
                 has_worked = has_delivered and time.monotonic() - started > LONGEST_DELAY
                 delay = next_delay(None if has_worked or self._connector.only_waits else delay)
                 if not (self._connector.only_waits and link.config):
-                    await asyncio.sleep(
-                        delay * random.uniform(0.8, 1.0)
-                    )  # so that a fleet does not dial in step
+                    # So that a fleet does not dial in step.
+                    await asyncio.sleep(delay * random.uniform(0.8, 1.0))
         finally:
             self._connector.close()
 

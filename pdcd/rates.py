@@ -115,9 +115,8 @@ class AntiAliasFilter:
         self._rate = rate
         self._half = int(half_window(source_rate, rate) * source_rate)
         self._nominal = np.array([pmu.nominal for pmu in layout.pmus], float)
-        self._rows: deque[tuple[int, Values]] = deque(
-            maxlen=2 * self._half + 1
-        )  # angles hold imaginary parts
+        # Angles hold imaginary parts.
+        self._rows: deque[tuple[int, Values]] = deque(maxlen=2 * self._half + 1)
         self._last_slot: int | None = None
         self._is_current = np.array([p.is_current for pmu in layout.pmus for p in pmu.phasors], bool)
         self._picked = _unsmooth(layout, analogs)

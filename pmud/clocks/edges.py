@@ -23,9 +23,8 @@ class EdgeFinder:
     def __init__(self, sample_rate: float, rail: float = math.inf) -> None:
         """`rail` is the value at which the input clips."""
         self._rail = rail
-        self._levels: deque[tuple[float, float, float]] = deque(
-            maxlen=20
-        )  # lowest, mean and highest of chunks
+        # Lowest, mean and highest of chunks.
+        self._levels: deque[tuple[float, float, float]] = deque(maxlen=20)
         self._sample_ns = 1e9 / sample_rate
         self._chunk = max(round(_CHUNK * sample_rate), 64)
         self._margin = max(round(_MARGIN * sample_rate), 96)

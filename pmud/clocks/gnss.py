@@ -123,10 +123,8 @@ class GpsdClock(_Linked):
 
     def on_message(self, message: dict[str, Any], arrival_ns: int, host_offset: int) -> None:
         if message["class"] == "TPV" and self._device in (None, message.get("device")):
-            has_fix = message["mode"] >= 2 and message.get("status") not in (
-                5,
-                8,
-            )  # dead reckoning, simulated
+            # Status 5 is dead reckoning, and 8 simulated.
+            has_fix = message["mode"] >= 2 and message.get("status") not in (5, 8)
             self._device = message.get("device") if has_fix else self._device
             text = message.get("time", "")
             is_leap_second = "T23:59:60" in text

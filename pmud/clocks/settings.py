@@ -71,9 +71,8 @@ class SourceClockSettings(ClockSettings):
     summary = "the source's own clock"
 
     def open(self) -> Clock:
-        return SystemClock(
-            LockRule(LOCK_LIMIT_NS)
-        )  # only for leap seconds, and the time while no samples come
+        # Only for leap seconds, and the time while no samples come.
+        return SystemClock(LockRule(LOCK_LIMIT_NS))
 
 
 class ChronySettings(_SteeredSettings):

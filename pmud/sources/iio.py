@@ -104,9 +104,8 @@ class IioDevice:
         ]
         self._layout = ScanLayout([Element.parse(*texts) for texts in described])
         self._offsets = np.array([[self._attribute(name, "offset", 0.0)] for name in settings.inputs])
-        self._scales = np.array(
-            [[self._attribute(name, "scale", 1000.0) / 1000] for name in settings.inputs]
-        )  # mV, mA
+        # IIO scales are in mV and mA.
+        self._scales = np.array([[self._attribute(name, "scale", 1000.0) / 1000] for name in settings.inputs])
         self._set("buffer/enable", 1)
 
     def _own_trigger(self) -> str | None:

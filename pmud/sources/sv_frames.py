@@ -37,9 +37,8 @@ class _Shape(NamedTuple):
     mask: int
     fixed: int
     vlan: int | None
-    asdus: list[
-        tuple[Stream, int, int, int, int]
-    ]  # offsets of smpCnt, smpSynch, and the samples' start and end
+    # Offsets of smpCnt, smpSynch, and the samples' start and end.
+    asdus: list[tuple[Stream, int, int, int, int]]
 
 
 class SvDecoder:

@@ -49,9 +49,8 @@ forward = 1
         first = now_slot() // 5 * 5
         sent = [wire.data(1, first + n, [(10, 0), (20, 1), (30, -1)], stat=0x0400) for n in range(6)]
         one.send(*sent)
-        assert [raw[6:-2] for raw in forwarded.take(6)] == [
-            raw[6:-2] for raw in sent
-        ]  # before the other input is in
+        # Before the other input is in.
+        assert [raw[6:-2] for raw in forwarded.take(6)] == [raw[6:-2] for raw in sent]
         two.send(*(wire.data(2, first + n) for n in range(6)))
         assert [(wire.slot_of(raw) - first, stats(raw, 1)) for raw in slow.take(2)] == [
             (0, [0x0200]),

@@ -23,9 +23,8 @@ def play(frames, stop):
             due = int(time.time() * 4800)
             for number in range(sent, due):
                 raw.send(frames[number % 4800])
-                raw.send(
-                    frames[number % 4800][:14] + b"\x80\x02" + frames[0][16:]
-                )  # the same stream on VLAN 2
+                # The same stream on VLAN 2.
+                raw.send(frames[number % 4800][:14] + b"\x80\x02" + frames[0][16:])
             sent = max(sent, due)
 
 
