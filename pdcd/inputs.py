@@ -190,7 +190,7 @@ class Input:
                 slot.arrivals[index] = now = monotonic_ns()
                 lane.newest = slot.number
                 self.received += 1
-                if not self.received & self._sampling:
+                if not (slot.number // lane.stride + index) & self._sampling:
                     self.newest, lane.last_arrival = frame, now
                     lane.offsets.append(now - slot.time_ns)
                 if countdowns := slot.countdowns:

@@ -21,6 +21,8 @@ _INPUT = (
     Metric("pdcd_input_connected", "gauge", "connected", "1 while connected and configured"),
     Metric("pdcd_input_paths_up", "gauge", "paths_up", "Its paths that are connected and agree"),
     *(Metric(f"pdcd_input_frames_{key}_total", "counter", key, text) for key, text in _FRAME_COUNTS.items()),
+    Metric("pdcd_input_pmus_invalid", "gauge", "pmus_invalid", "Its PMUs that send no valid data now"),
+    Metric("pdcd_input_pmus_unsynchronised", "gauge", "pmus_unsynchronised", "Its other PMUs with no lock"),
     Metric("pdcd_input_crc_errors_total", "counter", "crc_errors", "Frames with a bad checksum"),
     Metric("pdcd_input_junk_bytes_total", "counter", "junk_bytes", "Bytes that were part of no good frame"),
     Metric("pdcd_input_connects_total", "counter", "connects", "Connections that gave a configuration"),

@@ -33,6 +33,10 @@ def _describe_lead(lead_ns: int) -> str:
 
 def input_condition(concentrator: Concentrator, source: Input) -> tuple[str, str]:
     """One word for programs, and for people what is wrong (empty when nothing is)."""
+    return _condition(concentrator, source, _newest_faults(source))
+
+
+def _condition(concentrator: Concentrator, source: Input, faults: dict[int, _Fault]) -> tuple[str, str]:
     lane, config = source.lane, source.config
     is_doubted = source.settings.config_file and source.stored is None
     advice = "; it has signalled a change, so check its config_file and reload" if is_doubted else ""
@@ -53,27 +57,28 @@ def input_condition(concentrator: Concentrator, source: Input) -> tuple[str, str
             "late",
             f"its frames come {describe_duration(lag / 1e9)} after the wait starts, and miss their slots",
         )
-    faults = _newest_faults(source)
     if (
         len(faults) == len(config.pmus)
         and (worst := min(faults.values(), default=None))
         and worst.state != "upstream"
     ):
         return worst
-    if source.stamp_problem:
-        return "off-grid", source.stamp_problem
-    if abs(skew := concentrator.host_offset - offset) > _SKEW_WORTH_TELLING:
-        return (
-            "skewed",
-            f"connected, but its clock is {_describe_lead(skew)}, or this host's is wrong; its data is used",
-        )
-    if config.rate != concentrator.aligner.rate:
-        rates = f"it sends {describe_rate(config.rate)}, not {concentrator.aligner.rate}"
-        return "other-rate", f"{rates}; only its frames that fall on a slot are used"
+    flagged = ""
     if faults:
         ids = listing([config.pmus[block].id for block in faults], 8)
         which = f"{len(faults)} of its {len(config.pmus)} PMUs ({ids}): " * (len(faults) < len(config.pmus))
-        return "degraded", which + min(faults.values()).problem
+        flagged = which + min(faults.values()).problem
+    also = f"; {flagged}" if flagged else ""
+    if source.stamp_problem:
+        return "off-grid", source.stamp_problem + also
+    if abs(skew := concentrator.host_offset - offset) > _SKEW_WORTH_TELLING:
+        clock = f"its clock is {_describe_lead(skew)}, or this host's is wrong"
+        return "skewed", f"connected, but {clock}; its data is used{also}"
+    if config.rate != concentrator.aligner.rate:
+        rates = f"it sends {describe_rate(config.rate)}, not {concentrator.aligner.rate}"
+        return "other-rate", f"{rates}; only its frames that fall on a slot are used{also}"
+    if flagged:
+        return "degraded", flagged
     for path in source.paths:
         if path.link and path.link.collision:
             return "degraded", path.link.collision
@@ -111,7 +116,7 @@ def _newest_faults(source: Input) -> dict[int, _Fault]:
             found[block] = _Fault("invalid", "it sends no values, and marks them as good")
         elif stat & Stat.MODIFIED:
             found[block] = _Fault(
-                "upstream", "it marks its data as filled or modified, which the applications leave out"
+                "upstream", "it marks its data as filled or computed, which the applications leave out"
             )
         offset += pmu.block_size
     return found
@@ -119,8 +124,10 @@ def _newest_faults(source: Input) -> dict[int, _Fault]:
 
 def input_status(concentrator: Concentrator, source: Input) -> Status:
     lane, host = source.lane, concentrator.host_offset
-    state, problem = input_condition(concentrator, source)
+    faults = _newest_faults(source)
+    state, problem = _condition(concentrator, source, faults)
     is_heard = state not in ("down", "silent")
+    flags = [fault.state for fault in faults.values() if is_heard]
     return {
         "name": source.settings.label,
         "url": source.settings.url[0],
@@ -138,6 +145,8 @@ def input_status(concentrator: Concentrator, source: Input) -> Status:
         "filled": lane.filled,
         "invalid": lane.invalid,
         "unsynchronised": lane.unsynchronised,
+        "pmus_invalid": flags.count("invalid"),
+        "pmus_unsynchronised": flags.count("unsynchronised"),
         "aligned": lane.cursor is not None,
         "late": lane.late,
         "early": lane.early,

@@ -46,19 +46,21 @@ tests:
   - interval: 15s
     input_series:
       - { series: 'pdcd_input_frames_unsynchronised_total{input="n",id="1"}', values: 0x9 0+75x30 }
+      - { series: 'pdcd_input_pmus_unsynchronised{input="m",id="2"}', values: 0x9 1x30 }
     promql_expr_test:
       - { expr: count(ALERTS), eval_time: 2m, exp_samples: [] }
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 9m
-        exp_samples: [{ labels: '{alertname="InputUnsynchronised"}', value: 1 }]
+        exp_samples: [{ labels: '{alertname="InputUnsynchronised"}', value: 2 }]
   - interval: 15s
     input_series:
       - { series: 'pdcd_input_frames_invalid_total{input="n",id="1"}', values: 0x9 0+75x30 }
+      - { series: 'pdcd_input_pmus_invalid{input="m",id="2"}', values: 0x9 1x30 }
     promql_expr_test:
       - { expr: count(ALERTS), eval_time: 2m, exp_samples: [] }
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 9m
-        exp_samples: [{ labels: '{alertname="InputInvalid"}', value: 1 }]
+        exp_samples: [{ labels: '{alertname="InputInvalid"}', value: 2 }]
   - interval: 15s
     input_series:
       - { series: 'pdcd_input_latency_seconds{input="n",id="1"}', values: 0.14x9 0.4x30 }

@@ -43,7 +43,7 @@ groups:
           action: If its late frames rise too, lengthen wait_ms. Otherwise look for loss or bad checksums on its link.
 
       - alert: InputUnsynchronised
-        expr: rate(pdcd_input_frames_unsynchronised_total[1m]) > 0
+        expr: rate(pdcd_input_frames_unsynchronised_total[1m]) > 0 or pdcd_input_pmus_unsynchronised > 0
         for: 2m
         labels: { severity: warning }
         annotations:
@@ -51,7 +51,7 @@ groups:
           action: The page names the PMU. Check its antenna and receiver; the applications leave it out meanwhile.
 
       - alert: InputInvalid
-        expr: rate(pdcd_input_frames_invalid_total[1m]) > 0
+        expr: rate(pdcd_input_frames_invalid_total[1m]) > 0 or pdcd_input_pmus_invalid > 0
         for: 2m
         labels: { severity: warning }
         annotations:

@@ -102,9 +102,7 @@ class Swing:
         before, after = (last.far * last.near.conjugate()).imag, (far * near.conjugate()).imag
         share = min(max(before / (before - after), 0), 1) if before != after else 1
         sizes = [abs(old + share * (new - old)) for old, new in ((last.near, near), (last.far, far))]
-        if (
-            not 0.7 < self._levels[0].usual / self._levels[1].usual < 1.4
-        ):  # there is a transformer between them
+        if not 0.7 < self._levels[0].usual / self._levels[1].usual < 1.4:  # a transformer lies between
             sizes = [size / level.usual for size, level in zip(sizes, self._levels, strict=True)]
         return 100 * sizes[0] / sum(sizes)
 

@@ -22,34 +22,58 @@ _MOMENT = re.compile(rf"(?:{_DATE}[ t,]+)?{_CLOCK}")
 _UNITS_NS = {"ms": 10**6, "us": 10**3, "µs": 10**3, "ns": 1}
 _SINCE_1970 = 10**8  # s; a time beyond three years is a date
 _MIXED_RATES = (300, 600, 1200)  # the grids of PMUs at 50 and at 60 Hz in one table
-_ZONE = re.compile(
-    r"\b(?:[A-Z]{1,2}[SD]T|[CEWM]E[TZ]|MESZ|"
-    r"(?i:local|(?:utc|gmt) ?[-+\u2212] ?(?!0+(?::00)?\b(?!:))[\d:.]+))\b"
+ZONE = re.compile(
+    r"\b(?:[A-Z]{1,2}[SD]T|[ECMP]T|(?i:[cew]et|[ce]est|mes?z|msk|[ecmp][sd]t|[bijk]st|(?:hk|sg|br)t|wib|"
+    r"(?:a[ecw]|nz|sa)[sd]t|local|lokal|ortszeit|eastern|central|mountain|"
+    r"(?:africa|america|asia|atlantic|australia|canada|europe|pacific)/[\w /]+|pacific))\b|"
+    r"(?i:\b(?:utc|gmt) ?|(?<![^ (\[]))[-+\u2212] ?(?!0+(?::00)?\b(?![:.]))\d[\d:.]*"
 )
+_ZONE_COLUMN = re.compile(r"(?i)time ?zone|tz|(utc|gmt|time) ?offset")
+_ABOUT_TIME = re.compile(r"(?i)zone|offset|quality|base|error")
+_NO_OFFSET = re.compile(r"(?i)((etc/)?utc|gmt|z)?[-+0:.]*")
 _ADVICE = "save the dates as yyyy-mm-dd"
 _ON_GRID = 1_600_000  # ns; times are often cut to milliseconds
 
 
+def spaced(heading: str) -> str:
+    """With the words of "local_time" or "LocalTime" apart."""
+    return re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", heading)
+
+
 class TimeColumn:
     def __init__(
-        self, table: Table, headings: Sequence[tuple[str, str, str]], has_origin: bool | None
+        self,
+        table: Table,
+        headings: Sequence[tuple[str, str, str]],
+        has_origin: bool | None,
+        among: Sequence[int] | None = None,
     ) -> None:
-        """`has_origin` is None where none can be given."""
+        """`has_origin` is None where none can be given. `among` are the columns that may hold times."""
         self._table, self._has_origin = table, has_origin
         self._or_origin = "" if has_origin is None else ", or give the first row's in UTC (--origin)"
         cells = [*table.sample[0][1], *[""] * len(headings)][: len(headings)]
-        named = [n for n, (_, name, _) in enumerate(headings) if _TIME_NAME.fullmatch(name.replace("_", " "))]
-        moments = [n for n, cell in enumerate(cells) if _MOMENT.fullmatch(cell.lower())]
+        names = {n: spaced(headings[n][1]) for n in among or range(len(headings))}
+        zones = [n for n, name in names.items() if _ZONE_COLUMN.fullmatch(name)]
+        named = [
+            n for n, name in names.items() if _TIME_NAME.fullmatch(name) and not _ABOUT_TIME.search(name)
+        ]
+        moments = [n for n in names if _MOMENT.fullmatch(cells[n].lower())]
         if not moments and not named:
             raise ValueError('it has no column of times; name one "time"')
-        self._index = min(moments or named, key=lambda n: "utc" not in " ".join(headings[n]).lower())
+        self._index = min(
+            moments or named, key=lambda n: ("utc" not in " ".join(headings[n]).lower(), n not in named)
+        )
         _, name, unit = headings[self._index]
-        if (zone := _ZONE.search(f"{name} {unit}")) and not has_origin:
-            raise ValueError(f'its times are "{zone[0]}"; save them in UTC{self._or_origin}')
-        if zone := _ZONE.search(cells[self._index]) if not moments else None:
+        told = ZONE.findall(spaced(f"{name} {unit}"))
+        told += [cells[n][:40] for n in zones if not _NO_OFFSET.fullmatch(cells[n])]
+        self._zone = told[0] if told and not has_origin else None  # then each time must have its offset
+        if self._zone and not moments:
+            raise self._not_utc()
+        if zone := ZONE.search(cells[self._index]) if not moments and ":" in cells[self._index] else None:
             raise ValueError(f'line {table.sample[0][0]}: write "{zone[0]}" as an offset, such as +01:00')
-        dates = [n for n, cell in enumerate(cells) if re.fullmatch(_DATE, cell.lower())]
-        self.columns = [*dates[:1], self._index] if moments else [self._index]
+        is_clock = moments and not re.match(_DATE + "[ t,]", cells[self._index].lower())
+        dates = [n for n in names if is_clock and re.fullmatch(_DATE, cells[n].lower())]
+        self.columns = [*dates[:1], self._index]
         self._are_moments = bool(moments)
         if not moments and not re.fullmatch(r"[-+\d.,eE ]+", cells[self._index]):
             raise ValueError(
@@ -68,10 +92,15 @@ class TimeColumn:
                 self._unit_ns = next((unit for unit in (10**6, 10**3) if first * unit < 2**32 * SECOND), 1)
             self.is_dated = first * self._unit_ns > _SINCE_1970 * SECOND
 
+    def _not_utc(self) -> ValueError:
+        return ValueError(f'its times are "{self._zone}"; save them in UTC{self._or_origin}')
+
     def _parts(self, row: Row) -> tuple[str | None, ...]:
         text = " ".join(row[1][column] for column in self.columns)
         if not (match := _MOMENT.fullmatch(text.lower())):
             raise ValueError(f"line {row[0]}: {text[:40]!r} is not a time like the first row's")
+        if self._zone and not (match[9] or text.lower().endswith(("z", "utc", "gmt"))):
+            raise self._not_utc()
         return match.groups()
 
     def of(self, rows: list[Row]) -> Integers:
@@ -87,9 +116,8 @@ class TimeColumn:
         return times
 
     def _moment(self, row: Row) -> int:
-        one, two, three, hour, minute, second, fraction, half, sign, zone_hours, zone_minutes = self._parts(
-            row
-        )
+        parts = self._parts(row)
+        one, two, three, hour, minute, second, fraction, half, sign, zone_hours, zone_minutes = parts
         hours = int(hour or 0) % 12 + 12 * (half == "pm") if half else int(hour or 0)
         zone = (60 * int(zone_hours or 0) + int(zone_minutes or 0)) * (-1 if sign == "-" else 1)
         time_ns = ((60 * hours + int(minute or 0) - zone) * 60 + int(second or 0)) * SECOND + fraction_ns(

@@ -97,7 +97,7 @@ class FeederCoverage(Coverage):
         self, prior: tuple[Complexes, Complexes], network: Network, places: Integers, is_given: Mask
     ) -> None:
         super().__init__(network, places, is_given)
-        self._prior, self._is_voltage = prior, places[self.channels] < network.size
+        self._prior = prior
         self.critical = self.channels[self._is_voltage] if self._is_voltage.sum() == 1 else self.channels[:0]
 
     def _observed(self, network: Network, rows: Matrix, anchors: Integers) -> tuple[Mask, Mask]:

@@ -54,8 +54,10 @@ class Hybrid:
             both = alone._replace(voltages=joined.voltages * turn)
             return both if first.doubtful is None else both.doubting(first.doubtful & is_unseen)
         both = alone._replace(voltages=np.where(is_unseen, joined.voltages * turn, alone.voltages))
-        # Against a fresh snapshot, a phasor that no other one checks may as well be the wrong party.
-        return both.doubting(~linear.checked_nodes() if age <= 1 and not first.is_suspect else is_unseen)
+        if age > STALE_AFTER or first.is_suspect:
+            return both.doubting(is_unseen)
+        # Against a usable snapshot, a phasor that no other PMU checks may as well be the wrong party.
+        return both.doubting(~linear.checked_nodes())
 
     def join(self, linear: LinearEstimator, aligned: Complexes, age: float) -> Estimate:
         weight = max(1 - int(max(age, 0) * _AGE_STEPS) / _AGE_STEPS, _LEAST_WEIGHT)

@@ -100,9 +100,8 @@ def observable(rows: Matrix, anchors: Integers) -> tuple[Mask, Mask]:
     while True:
         labels = islands(rows[used])
         nodes = np.isin(labels, labels[rows[anchors].indices])
-        if (
-            nodes.any() and np.diff(rows[used].indptr).max() > 2
-        ):  # only injections can leave some undetermined
+        # Only injections can leave some undetermined.
+        if nodes.any() and np.diff(rows[used].indptr).max() > 2:
             nodes &= ~undetermined(rows[used])
         if ((kept := used & within(rows, nodes)) == used).all():
             return nodes, used

@@ -10,12 +10,13 @@ from c37118.layout import Values
 from pdcd.arrays import Complexes, Integers, Mask
 from pdcd.state.bad_data import MOST_ROUNDS, Fit, Limits, Phasors, culprits, is_beyond_chance, suspect_pmus
 from pdcd.state.estimate import Estimate
-from pdcd.state.least_squares import LeastSquares, Numbers, critical, observable
+from pdcd.state.least_squares import LeastSquares, Numbers, critical, islands, observable
 from pdcd.state.network import Matrix, Network
 
 SIGMA_PER_TVE = 0.2745  # of each rectangular part (Karlsen 2016)
 #: A current counts as causing at least this drop, or one that is stuck at 0 would outweigh all the rest.
 _LEAST_DROP = 3e-4
+_MOST_COINCIDING = 3  # separate faults that are as likely as one faulty PMU
 _KEPT = 32  # sets of channels
 _REVIEW_INTERVAL = 30  # frames
 _DRIFT, _DRIFT_IF_FAILING = 0.2, 0.02  # of a magnitude since it was weighted
@@ -38,8 +39,10 @@ class Coverage:
         self.nodes, used = self._observed(network, rows[self.usable], np.flatnonzero(is_voltage[self.usable]))
         self.channels = self.usable[used]
         self.rows = rows[self.channels][:, self.nodes]
+        self._is_voltage = is_voltage[self.channels]
         self.is_whole = bool(self.nodes.all() and len(self.channels) == len(places))
         self.fit: Fit | None = None
+        self.checked: Mask | None = None
 
     def _observed(self, network: Network, rows: Matrix, anchors: Integers) -> tuple[Mask, Mask]:
         return observable(rows, anchors)
@@ -48,8 +51,17 @@ class Coverage:
         return LeastSquares(self.rows, sigmas)
 
     @cached_property
+    def _islands(self) -> Integers:
+        """By channel."""
+        return np.asarray(islands(self.rows)[self.rows.indices[self.rows.indptr[:-1]]])
+
+    @cached_property
     def critical(self) -> Integers:
-        return self.channels[critical(self.rows)] if len(self.channels) else self.channels
+        """An island's only voltage is one: parallel lines and charging check it only in theory."""
+        if not len(self.channels):
+            return self.channels
+        is_alone = np.bincount(self._islands, self._is_voltage)[self._islands] == 1
+        return np.asarray(self.channels[critical(self.rows) | (is_alone & self._is_voltage)])
 
 
 class _Solved(NamedTuple):
@@ -101,16 +113,23 @@ class LinearEstimator:
 
     def _cleaned(self, phasors: Complexes, is_given: Mask, first: _Solved) -> tuple[_Solved, Mask, bool]:
         """The last solution, the channels that it keeps, and whether it is still suspect."""
-        found, is_kept = first, is_given.copy()
+        found, is_kept, is_blameless = first, is_given.copy(), None
         for faults in range(MOST_ROUNDS):
             if not (bad := self._culprits(phasors, found)):
-                return found, is_kept, is_beyond_chance(found.chi_square, found.degrees)
+                break
             if faults == 1 and (faulty := self._faulty_pmus(phasors, is_given, first)):
-                is_kept = is_given & ~np.isin(self.channels.owners, faulty)
+                is_blameless = is_given & ~np.isin(self.channels.owners, faulty)
+            if is_blameless is not None and faults == _MOST_COINCIDING:
+                is_kept = is_blameless
             else:
                 is_kept[found.coverage.channels[bad]] = False
             found = self._solve(phasors, is_kept)
-        return found, is_kept, True
+        else:
+            return found, is_kept, True
+        if is_blameless is not None:  # a few faults and a faulty PMU explain it equally well
+            is_kept &= is_blameless
+            found = self._solve(phasors, is_kept)
+        return found, is_kept, is_beyond_chance(found.chi_square, found.degrees)
 
     def _culprits(self, phasors: Complexes, found: _Solved) -> list[int]:
         own, (places, _, _, owners) = found.coverage.channels, self.channels
@@ -120,7 +139,7 @@ class LinearEstimator:
         return culprits(found.fit, found.residuals, self._limits.residual, about)
 
     def _faulty_pmus(self, phasors: Complexes, is_given: Mask, first: _Solved) -> list[int]:
-        """Each one without which the rest agree. One faulty PMU is likelier than faults in several places."""
+        """Each one without which the rest agree."""
         assert first.fit is not None
         owners = self.channels.owners
         return [
@@ -147,10 +166,16 @@ class LinearEstimator:
         return coverage
 
     def checked_nodes(self) -> Mask:
-        """Those of the newest frame that rest on no critical phasor."""
-        is_redundant = np.zeros(len(self._sizes), bool)
-        is_redundant[self.coverage.channels], is_redundant[self.coverage.critical] = True, False
-        return self._coverage(is_redundant).nodes
+        """Those of the newest frame that rest on no critical phasor, and that two PMUs see."""
+        coverage, (places, _, _, owners) = self.coverage, self.channels
+        if coverage.checked is None:
+            is_redundant = np.zeros(len(places), bool)
+            is_redundant[coverage.channels], is_redundant[coverage.critical] = True, False
+            touches = self.network.rows[places[coverage.channels]].tocoo()
+            seen = np.unique([touches.col, owners[coverage.channels][touches.row]], axis=1)[0]
+            is_shared = np.bincount(seen, minlength=self.network.size) > 1
+            coverage.checked = self._coverage(is_redundant).nodes & is_shared
+        return coverage.checked
 
     def _reweigh(self, phasors: Complexes, drift: float) -> bool:
         sizes = np.where(phasors == phasors, np.maximum(np.abs(phasors), self._floors), self._sizes)

@@ -11,7 +11,7 @@ import numpy as np
 
 from c37118.layout import Values
 from pdcd.arrays import Integers
-from pdcd.recordings.table_times import TimeColumn
+from pdcd.recordings.table_times import ZONE, TimeColumn, spaced
 from pdcd.state.measurements import Measurements, Part
 from pdcd.state.network import Network
 from synchrod.delimited import open_headed
@@ -31,7 +31,8 @@ _KINDS = {
 }
 _COLUMNS = ("time", "kind", "bus", "to", "branch", "value", "sigma")
 #: Columns that cannot change what a row means. Any other might, such as a unit or a quality.
-_REMARK = re.compile(r"|unnamed.*|name|comment|note|description|label|tag|station|id")
+_REMARK = re.compile(r"|unnamed.*|name|(comment|note|remark)s?|description|label|tag|station|id")
+_TIME = re.compile(r"(\b(date|time|stamp|(date)?time(stamp)?|utc|gmt|[mµun]?s)\b|[^a-z])+")
 _LARGEST_FILE = 64 << 20
 _VOLTAGE_SIGMA, _USUAL_SHARE = 0.005, 0.02  # where no sigma is given
 _LEAST_SIGMA = 1e-4
@@ -91,14 +92,19 @@ def _located(network: Network, cells: dict[str, str], bus: float, to: float) -> 
     )
 
 
+def _is_time(heading: str) -> bool:
+    rest = ZONE.sub("", spaced(heading)).lower()
+    return bool(_TIME.fullmatch(rest) and re.search("time|date|utc", rest))
+
+
 def read_snapshots(path: Path, network: Network) -> list[Snapshot]:
     """In order of time. Raises ValueError and OSError."""
     if path.stat().st_size > _LARGEST_FILE:
         raise ValueError(f"it may have at most {_LARGEST_FILE >> 20} MiB")
     table, names = open_headed(path, ("kind", "bus"))
-    timed = [name for name in names if re.search("time|date|utc", name)]
-    for name in names:
-        if name not in (*_COLUMNS, *timed) and not _REMARK.fullmatch(name):
+    timed = [place for place, name in enumerate(table.head[0]) if _is_time(name)]
+    for place, name in enumerate(names):
+        if place not in timed and name not in _COLUMNS and not _REMARK.fullmatch(name):
             raise ValueError(f'its column "{name}" is none of {listing(_COLUMNS)}, name and comment')
     rows = [row for batch in table.batches(10_000) for row in batch if sum(map(bool, row[1])) > 1]
     columns = [
@@ -107,7 +113,7 @@ def read_snapshots(path: Path, network: Network) -> list[Snapshot]:
     ]
     times: Sequence[int | None] = [None] * len(rows)
     if timed:
-        column = TimeColumn(table, [("", name, "") for name in table.head[0]], None)
+        column = TimeColumn(table, [("", name, "") for name in table.head[0]], None, timed)
         times = column.of(rows).tolist()
         if not column.is_dated:
             log.warning("%s: its times have no date, and count from 1970", path)
@@ -128,8 +134,8 @@ def read_snapshots(path: Path, network: Network) -> list[Snapshot]:
             levels.append((value / unit, f"line {line}: {value:g} is {value / unit:.3g} per unit"))
     if not by_time:
         raise ValueError("it has no measurements")
-    if len(odd := [text for level, text in levels if not 0.2 < level < 2]) > len(levels) / 2:
-        raise ValueError(f"{odd[0]}; v is in kV, and v_pu per unit")
+    if len(odd := [text for level, text in levels if not 0.7 < level < 1.4]) > len(levels) / 2:
+        raise ValueError(f"{odd[0]}; v is in kV between phases, and v_pu per unit")
     return [
         _snapshot(network, moment, by_time[moment]) for moment in sorted(by_time, key=lambda time: time or 0)
     ]

@@ -16,6 +16,7 @@ _MOST_ITERATIONS = 20
 _MOST_ROUNDS = 30
 _CONVERGED = 1e-6
 _MOST_DIVERGENCES = 4
+_MOST_LOST = 0.25  # of the redundancy, to several faults
 _LIVE = (0.2, 2.0)  # per unit; a voltage outside this is a dead bus or a broken meter
 _WEAK = 0.03  # per unit of sigma, beyond which an estimate says little
 
@@ -110,7 +111,11 @@ def _solve(measurements: Measurements, values: Values, sigmas: Values, limits: L
             break
         removed += used[bad].tolist()
         is_given[removed] = False
-    is_unchecked = len(removed) - is_absurd.sum() > fit.degrees  # it may be the model that is wrong
+    # A mistake in a whole column, such as its sign, also goes away if enough rows do.
+    faults, lost = _MOST_ROUNDS - rounds_left, len(removed) - is_absurd.sum()
+    is_unchecked = lost > fit.degrees or (
+        faults > 1 and (lost > _MOST_LOST * (lost + fit.degrees) or limits.fails(chi_square, fit.degrees))
+    )
     is_suspect = bool(not rounds_left or is_unchecked or is_beyond_chance(chi_square, fit.degrees))
     variances = np.bincount(extent.columns % network.size, fit.variances(), network.size)
     is_dead = np.isin(np.arange(network.size), measurements.places[is_absurd & (values < _LIVE[0])])

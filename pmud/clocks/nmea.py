@@ -50,9 +50,8 @@ def _read_sentence(fields: list[str]) -> Report | None:
         return _timed(has_fix, fields[1], year, date[2], date[1]) if date else Report(has_fix)
     if kind == "ZDA":
         return _timed(None, fields[1], fields[4], fields[3], fields[2])
-    if (
-        kind == "GGA" and fields[6] != "7"
-    ):  # timing receivers say "manual" while they hold a surveyed position
+    # Timing receivers say "manual" (7) while they hold a surveyed position.
+    if kind == "GGA" and fields[6] != "7":
         return Report(fields[6] in ("1", "2", "3", "4", "5"))
     if kind == "GLL" and fields[6] in ("A", "V"):
         return Report(fields[6] == "A" and not (fields[7] and fields[7] in _NO_FIX_MODES))

@@ -124,6 +124,11 @@ def test_units_and_a_subset_of_columns(tmp_path):
         ("time,F,V.mag,V.ang", "0.{},{},{},{}", "cannot be negative"),
         ("time,A Freq,C Bus Angle,B Freq", "0.{},{},{},{}", "name of a PMU"),
         ("Timestamp (EST),VM,VA,F", "2027-01-15 12:00:00.{},{},{},{}", "--origin"),
+        *(
+            (f"{name},VM,VA,F", "2027-01-15 12:00:00.{},{},{},{}", "save them in UTC")
+            for name in ("time_cet", "LocalTime", "time (+01:00)", "time (Europe/Berlin)", "Time (Eastern)")
+        ),
+        ("TimeZone,time,VM,VA,F", "CET,2027-01-15 12:00:00.{},{},{},{}", "save them in UTC"),
         ("time,VM,VA,F", "24/03/15 12:00:00.{},{},{},{}", "day and the year"),
         ("time,VM,VA,F", "46402.50000{},{},{},{}", "grid|in days"),
         ("time,VM,VA,stat", "0.{},{},{},{}", "status word"),
@@ -132,6 +137,19 @@ def test_units_and_a_subset_of_columns(tmp_path):
 def test_what_is_refused_says_why(tmp_path, head, row, cause):
     with pytest.raises(ValueError, match=cause):
         load(tmp_path, head, row)
+
+
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        ("local time", "2027-01-15 13:00:00.{}+01:00"),
+        ("tz,time", "UTC,2027-01-15 12:00:00.{}"),
+        ("installed,time", "2001-01-20,2027-01-15 12:00:00.{}"),
+        ("updated,time", "2001-01-20 00:00:00,2027-01-15 12:00:00.{}"),
+    ],
+)
+def test_other_dates_and_zones_beside_a_full_time_change_nothing(tmp_path, head, row):
+    assert load(tmp_path, head + ",VM,VA,F", row + ",{},{},{}")["time"][0] == np.datetime64("2027-01-15T12")
 
 
 def test_an_origin_dates_a_table(tmp_path):

@@ -1,5 +1,8 @@
 """pdcd's inputs: shared ports, stacking, redundant paths and stored configurations."""
 
+import time
+from contextlib import ExitStack
+
 import pytest
 import trustme
 
@@ -107,10 +110,8 @@ def test_a_stored_configuration_and_the_last_known_one(daemons, tmp_path):
     assert (
         command("pdcd", "decode", tmp_path / "capture", "--save-config", tmp_path / "one.cfg").returncode == 0
     )
-    with (
-        wire.Device(wire.cfg2(9)) as mute,
-        wire.Device(wire.cfg2(2)) as other,
-    ):  # the first never answers for ID 1
+    # The first never answers for ID 1.
+    with wire.Device(wire.cfg2(9)) as mute, wire.Device(wire.cfg2(2)) as other:
         inputs = [f'url = "{mute.url}"\nid = 1\nconfig_file = "one.cfg"', table(other)]
         daemon = start(daemons, *inputs, pdc='state_dir = "state"')
         assert mute.is_on.wait(PATIENCE)
@@ -169,3 +170,39 @@ def test_a_udp_input_that_cannot_use_what_comes_says_why(daemons, frame, words):
                 udp.sendto(frame, ("127.0.0.1", port)) and words in daemon.status()["inputs"][0]["problem"]
             )
         )
+
+
+def test_flags_show_for_an_input_that_no_output_aligns(daemons):
+    with wire.Device(wire.cfg2(1)) as device:
+        daemon = start(daemons, table(device), rest="")
+        ready(daemon, device)
+
+        def counts(stat):
+            device.send(wire.data(1, now_slot(), stat=stat))
+            status = daemon.status()["inputs"][0]
+            return status["pmus_invalid"], status["pmus_unsynchronised"]
+
+        eventually(lambda: counts(0x2000) == (0, 1))
+        eventually(lambda: counts(0x6000) == (1, 0))
+        eventually(lambda: counts(0) == (0, 0))
+
+
+def test_an_input_at_twice_the_rate_is_heard_whichever_frames_are_lost(daemons):
+    """The slow input opens each slot, so that the fast ones take the short way through pdcd."""
+    with ExitStack() as stack:
+        rates = {1: 50, 2: 100, 3: 100}
+        slow, *fast = (stack.enter_context(wire.Device(wire.cfg2(id, rate=rates[id]))) for id in rates)
+        daemon = start(daemons, *map(table, (slow, *fast)))
+        ready(daemon, slow, *fast)
+        for slot in range(first := now_slot(), first + 601):
+            time.sleep(max(0, (slot + 1) / 50 - time.time()))
+            slow.send(wire.data(1, slot))
+            time.sleep(0.005)
+            for id, device in enumerate(fast, 2):
+                numbers = [2 * slot] if (id, slot) == (3, first + 20) else [2 * slot, 2 * slot + 1]
+                device.send(*(wire.data(id, number, rate=100) for number in numbers))
+            if slot > first and (slot - first) % 100 == 0:
+                states = [entry["state"] for entry in daemon.status()["inputs"]]
+                if "silent" not in states:  # which a busy machine can cause once
+                    break
+    assert states == ["ok", "other-rate", "other-rate"]

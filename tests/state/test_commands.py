@@ -96,6 +96,9 @@ def test_a_scada_table_as_spreadsheets_save_it_and_as_it_changes(tmp_path, monke
             read_snapshots(path, grid)
     for table, words in (
         ("kind,bus,value\nv,3,0.99", "v is in kV"),
+        ("kind,bus,value\nv,3,7.3", "between phases"),
+        ("time,validated,kind,bus,value\n2026-01-31 12:00:00,no,p,3,1", 'column "validated" is none of'),
+        ("time,utc_offset,kind,bus,value\n2026-01-31 12:00:00,1,p,3,1", 'column "utc_offset" is none of'),
         ("kind,bus,value,unit\np,3,90,kW", 'column "unit" is none of'),
         (
             "Time (UTC+1),kind,bus,value\n2026-01-31 12:00:00,p,3,1",
@@ -106,7 +109,7 @@ def test_a_scada_table_as_spreadsheets_save_it_and_as_it_changes(tmp_path, monke
         with pytest.raises(ValueError, match=words):
             read_snapshots(path, grid)
     path.write_text(
-        "Time (UTC),Name,kind,bus,value\n2026-01-31 12:00:00,a,p,3,1\n2026-01-31 12:00:10,a,p,3,2"
+        "Notes,Time (UTC),kind,bus,value\n2020-01-01,2026-01-31 12:00:00,p,3,1\n,2026-01-31 12:00:10,p,3,2"
     )
     assert [own.time_ns % 60_000_000_000 for own in read_snapshots(path, grid)] == [0, 10**10]
     monkeypatch.setattr("pdcd.state.scada_watch._POLL_INTERVAL", 0)

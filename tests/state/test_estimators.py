@@ -235,3 +235,45 @@ def test_after_a_trip_the_hybrid_follows_the_phasors_and_not_the_snapshot(weight
     estimate = hybrid.estimate(linear, noisy(grid.rows[linear.channels.places] @ after, random), 0.1)
     assert (estimate.removed, grid.buses_where(estimate.doubtful)) == ((), [1, 2, 3, 4, 8, 9, 10])
     assert estimate.voltages[3:] == pytest.approx(after[3:], abs=0.012)
+
+
+@pytest.mark.parametrize("age", [0.1, 2.5])
+@pytest.mark.parametrize("fault", ["voltage", "clock", "reversed"])
+def test_parallel_lines_do_not_vouch_for_a_lone_pmu_against_the_snapshot(fault, age):
+    grid, truth, random = network("case118"), voltages_of(panda("case118")), np.random.default_rng(6)
+    values = pandapowers_readings("case118")
+    first = wls.solve(scada_set(grid), values, 0.002 + 0.01 * np.abs(values), Limits())
+    linear = estimator(grid, [11, 48, 79])
+    places, is_own = linear.channels.places, linear.channels.owners == 48
+    factors = {
+        "voltage": np.where(places == 48, 1.1, 1),
+        "clock": np.where(is_own, np.exp(0.3j), 1),
+        "reversed": np.where(is_own & (places != 48), -1, 1),
+    }[fault]
+    estimate = Hybrid(first).estimate(linear, noisy(grid.rows[places] @ truth, random) * factors, age)
+    is_wrong = np.abs(estimate.voltages - truth) > 0.03
+    assert is_wrong.any()
+    assert estimate.doubtful[is_wrong].all()
+    assert 48 in places[linear.coverage.critical]
+
+
+def test_a_healthy_pmu_does_not_take_the_blame_for_two_faulty_neighbours():
+    grid, truth = network("case118"), voltages_of(panda("case118"))
+    linear = estimator(grid, fewest_pmus(grid).buses)
+    places = linear.channels.places
+    is_bad = np.isin(places, [grid.branch_place(39, 41, None), grid.branch_place(44, 48, None)])
+    estimate = linear.estimate(grid.rows[places] @ truth * np.where(is_bad, -1, 1))
+    assert len(set(np.flatnonzero(is_bad)) & set(estimate.removed)) == 2
+    assert np.nanmax(np.abs(estimate.voltages - truth)) < 1e-6
+
+
+def test_wls_does_not_remove_rows_until_a_wrong_sign_fits():
+    grid, truth = network("case14"), voltages_of(panda("case14"))
+    own = measurement_set(grid, range(14), powers=range(14, 28))
+    values = own.values(truth) * np.where(own.parts == Part.SIZE, 1, -1)
+    sigmas = np.where(own.parts == Part.SIZE, 0.005, np.fmax(0.02 * np.abs(values), 1e-4))
+    assert wls.solve(own, values, sigmas, Limits()).estimate.is_suspect
+    values = pandapowers_readings("case14")
+    values[[16, 30, 50]] += 0.3
+    estimate = wls.solve(scada_set(grid), values, np.full(len(values), 0.01), Limits()).estimate
+    assert (sorted(estimate.removed), estimate.is_suspect) == ([16, 30, 50], False)

@@ -78,7 +78,7 @@ function state(own) {
   ]);
   return [
     html("p", {},
-      own.suspect ? pill("contradicts the network", "bad") : pill(`${own.buses - own.unobservable_count} of ${own.buses} buses`, own.unobservable_count ? "warn" : "good"),
+      own.suspect ? pill("contradicts the network", "bad") : pill(`${own.buses - own.unobservable_count} of ${own.buses} buses`, own.unobservable_count || own.doubtful_count ? "warn" : "good"),
       ` ${own.method} on ${own.network}; chi-square ${fixed(own.chi_square, 0)} with ${own.degrees} degrees of freedom;`,
       ` ${own.critical_count} critical measurements`, own.doubtful_count > 0 && `; ${own.doubtful_count} buses are doubtful`),
     html("h3", {}, `Voltage per unit, by bus${own.voltages.length < own.buses ? ` (${own.voltages.length} of them)` : ""}`),
