@@ -22,6 +22,7 @@ _MOMENT = re.compile(rf"(?:{_DATE}[ t,]+)?{_CLOCK}")
 _UNITS_NS = {"ms": 10**6, "us": 10**3, "µs": 10**3, "ns": 1}
 _SINCE_1970 = 10**8  # s; a time beyond three years is a date
 _MIXED_RATES = (300, 600, 1200)  # the grids of PMUs at 50 and at 60 Hz in one table
+#: Any but UTC: an abbreviation, a word, a name such as Europe/Berlin, or an offset that is not 0.
 ZONE = re.compile(
     r"\b(?:[A-Z]{1,2}[SD]T|[ECMP]T|(?i:[cew]et|[ce]est|mes?z|msk|[ecmp][sd]t|[bijk]st|(?:hk|sg|br)t|wib|"
     r"(?:a[ecw]|nz|sa)[sd]t|local|lokal|ortszeit|eastern|central|mountain|"
@@ -60,8 +61,10 @@ class TimeColumn:
         moments = [n for n in names if _MOMENT.fullmatch(cells[n].lower())]
         if not moments and not named:
             raise ValueError('it has no column of times; name one "time"')
+        dated = [n for n in moments if re.match(_DATE + "[ t,]", cells[n].lower())]
         self._index = min(
-            moments or named, key=lambda n: ("utc" not in " ".join(headings[n]).lower(), n not in named)
+            moments or named,
+            key=lambda n: ("utc" not in " ".join(headings[n]).lower(), n not in dated, n not in named),
         )
         _, name, unit = headings[self._index]
         told = ZONE.findall(spaced(f"{name} {unit}"))
@@ -71,7 +74,7 @@ class TimeColumn:
             raise self._not_utc()
         if zone := ZONE.search(cells[self._index]) if not moments and ":" in cells[self._index] else None:
             raise ValueError(f'line {table.sample[0][0]}: write "{zone[0]}" as an offset, such as +01:00')
-        is_clock = moments and not re.match(_DATE + "[ t,]", cells[self._index].lower())
+        is_clock = moments and self._index not in dated
         dates = [n for n in names if is_clock and re.fullmatch(_DATE, cells[n].lower())]
         self.columns = [*dates[:1], self._index]
         self._are_moments = bool(moments)

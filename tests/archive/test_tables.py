@@ -143,6 +143,7 @@ def test_what_is_refused_says_why(tmp_path, head, row, cause):
     ("head", "row"),
     [
         ("local time", "2027-01-15 13:00:00.{}+01:00"),
+        ("time,stamp", "12:00:00,2027-01-15 12:00:00.{}"),
         ("tz,time", "UTC,2027-01-15 12:00:00.{}"),
         ("installed,time", "2001-01-20,2027-01-15 12:00:00.{}"),
         ("updated,time", "2001-01-20 00:00:00,2027-01-15 12:00:00.{}"),
