@@ -210,7 +210,7 @@ class Settings(Applications):
 
     @property
     def link_outputs(self) -> list[OutputSettings]:
-        return [output for output in self.output if not output.subject]
+        return [output for output in self.output if output.has_link]
 
     @property
     def uses_broker(self) -> bool:

@@ -68,7 +68,7 @@ class Lane:
         "suspect",
         "unconfirmed",
         "unsynchronised",
-    )  # fmt: skip
+    )
 
     def __init__(self) -> None:
         self.index = -1

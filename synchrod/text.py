@@ -56,6 +56,11 @@ def nearest(word: str, choices: Iterable[str]) -> str:
     )
 
 
+def spaced(heading: str) -> str:
+    """With the words of "local_time" or "LocalTime" apart."""
+    return re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", heading)
+
+
 def listing(items: Sequence[object], most: int = 30) -> str:
     return ", ".join(map(str, items[:most])) + ", ..." * (len(items) > most) or "none"
 

@@ -50,12 +50,9 @@ class Backlog:
                 self._due = (
                     first + self._length if self._from_first_row else (first // self._step + 1) * self._step
                 )
-            count = int(slots.searchsorted(min(self._due, self._next + self._length))) - taken
-            end = (
-                int(slots[taken + count - 1]) + 1
-                if taken + count == len(slots)
-                else min(self._due, self._next + self._length)
-            )
+            limit = min(self._due, self._next + self._length)
+            count = int(slots.searchsorted(limit)) - taken
+            end = int(slots[-1]) + 1 if taken + count == len(slots) else limit
             self._values[np.arange(self._next, end) % self._length] = np.nan
             self._values[slots[taken : taken + count] % self._length] = values[taken : taken + count]
             self._next, taken = end, taken + count

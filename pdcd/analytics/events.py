@@ -204,8 +204,8 @@ class EventDetector:
         if own.max() > event.peaks[which, event.excited[which]].max():
             centred = np.nan_to_num(window - quantile(window, 0.5))
             centred -= centred.mean(axis=0)
-            norms = np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
-            event.likeness = (centred / norms).T @ (centred / norms)[:, own.argmax()]
+            shapes = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+            event.likeness = shapes.T @ shapes[:, own.argmax()]
         event.peaks = np.fmax(event.peaks, peaks)
 
     def _revise(self, kind: Kind, event: _Event) -> None:

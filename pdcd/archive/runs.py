@@ -11,9 +11,8 @@ from pdcd.archive.blocks import LARGEST, Head, Kind, make_block
 
 _ENTRY = np.dtype([("key", ">u8"), ("count", ">u4"), ("size", ">u2")])
 APART = 5  # s between stamps from which frames go into separate blocks
-_TILE = (
-    1 << 15
-)  # bytes turned at a time: they stay in the processor's cache, and the event loop gets its turn
+# Bytes turned at a time: they stay in the processor's cache, and the event loop gets its turn.
+_TILE = 1 << 15
 _MOST_BLOCKS = 8  # for one batch, however wild its stamps
 
 

@@ -19,10 +19,8 @@ from synchrod.times import format_time
 log = logging.getLogger("pdcd")
 
 _FINEST_GRID = 3600  # slots/s
-_SPANS_APART, _ERAS_APART = (
-    3600,
-    30 * 86_400,
-)  # s within a segment, and between them, that only a wrong clock gives
+# Seconds within a segment, and between them, that only a wrong clock gives.
+_SPANS_APART, _ERAS_APART = 3600, 30 * 86_400
 _MOST_AHEAD = 120 * SECOND
 _LONGEST_CHUNK = 600  # s
 

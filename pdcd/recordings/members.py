@@ -13,9 +13,8 @@ from synchrod.text import unique_names
 
 log = logging.getLogger("pdcd")
 
-Origin = tuple[
-    str, int, int, str, int
-]  # the input, its ID, the block's ID; if that repeats, its station and count
+#: The input, its ID, the block's ID; if that repeats, its station and count.
+Origin = tuple[str, int, int, str, int]
 
 
 @dataclass(eq=False)

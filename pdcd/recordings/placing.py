@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from c37118 import Stat, TimeQuality
 from c37118.envelope import HEAD_SIZE, QUALITY_OFFSET
 from c37118.layout import Layout, Values
+from c37118.net.data_gate import stat_offsets
 from c37118.timing import stride_of
 from pdcd.archive.runs import Run
 from pdcd.archive.streams import Stream
@@ -145,8 +146,7 @@ def _layout_in_frame(stream: Stream) -> Layout:
     )
     known = _layouts(shapes)
     if not known:
-        sizes = np.cumsum([HEAD_SIZE, *(pmu.block_size for pmu in stream.config.pmus)])
-        known.append(Layout(stream.config.pmus, sizes[:-1].tolist()))
+        known.append(Layout(stream.config.pmus, stat_offsets(stream.config)))
     return known[0]
 
 

@@ -20,6 +20,7 @@ from pdcd.recordings.table_pmus import gather
 from pdcd.recordings.table_times import TimeColumn, find_grid
 from synchrod.delimited import Row, Table, open_table
 from synchrod.progress import progress_bar
+from synchrod.text import listing
 
 log = logging.getLogger("pdcd")
 
@@ -108,8 +109,9 @@ class Tabled(Recording):
         layout = self._all
         is_filled = ~np.isnan(values)
         is_filled[:, layout.stat] = is_filled[:, layout.digital] = False
-        is_filled[:, layout.freq] &= ~is_impossible(values[:, layout.freq])
-        is_filled[:, layout.rocof] &= ~is_impossible(values[:, layout.freq])
+        is_possible = ~is_impossible(values[:, layout.freq])
+        is_filled[:, layout.freq] &= is_possible
+        is_filled[:, layout.rocof] &= is_possible
         present = np.column_stack(
             [is_filled[:, layout.owner == pmu].any(axis=1) for pmu in range(len(layout.pmus))]
         )
@@ -185,9 +187,7 @@ def _columns(table: Table, titles: Sequence[Heading], time_columns: Sequence[int
         )
     used = {column.index for column in columns}
     if others := [f'"{title.name}"' for index, title in rest.items() if index not in used]:
-        log.warning(
-            "%s: not used: column %s", table.path, ", ".join(others[:10]) + ", ..." * (len(others) > 10)
-        )
+        log.warning("%s: not used: column %s", table.path, listing(others, 10))
     return columns
 
 

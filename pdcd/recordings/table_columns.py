@@ -9,6 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from synchrod.text import spaced
+
 # Kinds of column, in the order of a block's sections.
 KINDS = ("stat", "mag", "ang", "freq", "rocof", "value", "digital")
 _UNITS = {
@@ -108,8 +110,8 @@ def read_columns(titles: Mapping[int, Heading]) -> list[Column]:
     has_ids = not any(title.name.lower() in ("stat", "freq") for title in titles.values())
     certain, loose, short = [], [], []
     for index, (label, name, _) in titles.items():
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name)
-        if _RECTANGULAR.fullmatch(spaced):
+        words = spaced(name)
+        if _RECTANGULAR.fullmatch(words):
             raise ValueError(
                 f'column {index + 1}, "{name}", is a real part; phasors must be magnitudes and angles'
             )
@@ -120,9 +122,9 @@ def read_columns(titles: Mapping[int, Heading]) -> list[Column]:
                     index, ours[1] if has_ids and ours[1] else label, (ours[2] or ours[5]).lower(), channel
                 )
             )
-        elif found := _spelled(index, label, spaced, _SPELLINGS):
+        elif found := _spelled(index, label, words, _SPELLINGS):
             loose.append(found)
-        elif found := _spelled(index, label, spaced, _SHORT_SPELLINGS):
+        elif found := _spelled(index, label, words, _SHORT_SPELLINGS):
             short.append(found)
     halves = {(column.pmu, column.channel.casefold(), column.kind) for column in short}
     loose += [c for c in short if {(c.pmu, c.channel.casefold(), kind) for kind in ("mag", "ang")} <= halves]

@@ -11,6 +11,7 @@ from c37118.leaps import DAY
 from c37118.timing import SECOND
 from pdcd.arrays import Integers
 from synchrod.delimited import MONTHS, Row, Table
+from synchrod.text import spaced
 from synchrod.times import fraction_ns, to_ns
 
 _TIME_NAME = re.compile(
@@ -34,11 +35,6 @@ _ABOUT_TIME = re.compile(r"(?i)zone|offset|quality|base|error")
 _NO_OFFSET = re.compile(r"(?i)((etc/)?utc|gmt|z)?[-+0:.]*")
 _ADVICE = "save the dates as yyyy-mm-dd"
 _ON_GRID = 1_600_000  # ns; times are often cut to milliseconds
-
-
-def spaced(heading: str) -> str:
-    """With the words of "local_time" or "LocalTime" apart."""
-    return re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", heading)
 
 
 class TimeColumn:

@@ -17,7 +17,6 @@ from pdcd.recordings.progress import with_progress
 from pdcd.settings import OfflineSettings
 from pdcd.state import wls
 from pdcd.state.application import StateEstimation
-from pdcd.state.bad_data import Limits
 from pdcd.state.check import checked_mapping
 from pdcd.state.estimate import Estimate
 from pdcd.state.mapping import Mapping
@@ -67,7 +66,7 @@ def estimate_state(path: Path | None, request: Request, config: Path, output: Pa
 
 
 def _estimate_snapshots(path: Path, mapping: Mapping, output: Path | None) -> None:
-    network, limits = mapping.network, Limits(mapping.settings.confidence, mapping.settings.residual_limit)
+    network, limits = mapping.network, mapping.limits
     with blame(path):
         snapshots = read_snapshots(path, network)
     with open_output(output, [path]) as file, blame(path):
@@ -81,7 +80,7 @@ def _estimate_snapshots(path: Path, mapping: Mapping, output: Path | None) -> No
                 if len(snapshots) == 1:
                     raise
                 log.warning("%s: at %s: %s", path, time, error)
-                estimate = Estimate(np.full(network.size, np.nan, complex))
+                estimate = Estimate.nothing(network.size)
             table.add(
                 time,
                 estimate,

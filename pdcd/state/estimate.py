@@ -15,6 +15,10 @@ class Estimate(NamedTuple):
     is_suspect: bool = False  # the measurements still contradict the model
     doubtful: Mask | None = None  # nodes that rest on old, weak or contradicted data
 
+    @staticmethod
+    def nothing(size: int) -> "Estimate":
+        return Estimate(np.full(size, np.nan, complex))
+
     def doubting(self, nodes: Mask | bool) -> "Estimate":
         nodes = (nodes if self.doubtful is None else nodes | self.doubtful) & ~np.isnan(self.voltages)
         return self._replace(doubtful=nodes if nodes.any() else None)

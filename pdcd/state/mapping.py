@@ -11,6 +11,7 @@ from c37118 import Stat
 from c37118.layout import Values
 from pdcd.analytics.fleet import Fleet, Unknown
 from pdcd.arrays import Complexes, Integers, Mask
+from pdcd.state.bad_data import Limits
 from pdcd.state.estimate import Estimate
 from pdcd.state.feeder import check_feeder
 from pdcd.state.linear import Channels
@@ -41,6 +42,7 @@ class Mapping:
 
     def __init__(self, settings: StateSettings, network: Network) -> None:
         self.settings, self.network = settings, network.with_voltage_level(settings.default_kv)
+        self.limits = Limits(settings.confidence, settings.residual_limit)
         self.faults: list[str] = []
         self.names = [entry.channel for entry in settings.phasor]
         places = np.array(_each("phasor", settings.phasor, self._place, self.faults), np.int64)

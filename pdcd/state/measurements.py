@@ -31,6 +31,11 @@ class Measurements:
         return Measurements(self.network, self.parts[chosen], self.places[chosen])
 
     @property
+    def is_level(self) -> Mask:
+        """A voltage's magnitude."""
+        return np.asarray((self.parts == Part.SIZE) & (self.places < self.network.size))
+
+    @property
     def is_polar_current(self) -> Mask:
         return (self.parts <= Part.ANGLE) & (self.places >= self.network.size)
 

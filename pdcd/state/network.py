@@ -109,9 +109,16 @@ class Network:
         return one_way + one_way.T
 
     @cached_property
+    def _islands(self) -> Integers:
+        return connected_components(self.adjacency, directed=False)[1].astype(np.int64)
+
+    def joined_to(self, nodes: Mask | list[int]) -> Mask:
+        """All that closed branches join to one of these."""
+        return np.isin(self._islands, self._islands[nodes])
+
+    @cached_property
     def is_fed(self) -> Mask:
-        islands = connected_components(self.adjacency, directed=False)[1]
-        return np.isin(islands, islands[list(self.sources)])
+        return self.joined_to(list(self.sources))
 
     @cached_property
     def flat_start(self) -> Complexes:

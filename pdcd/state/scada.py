@@ -11,11 +11,11 @@ import numpy as np
 
 from c37118.layout import Values
 from pdcd.arrays import Integers
-from pdcd.recordings.table_times import ZONE, TimeColumn, spaced
+from pdcd.recordings.table_times import ZONE, TimeColumn
 from pdcd.state.measurements import Measurements, Part
 from pdcd.state.network import Network
 from synchrod.delimited import open_headed
-from synchrod.text import listing
+from synchrod.text import listing, spaced
 from synchrod.times import format_time
 
 log = logging.getLogger("pdcd")

@@ -112,10 +112,9 @@ class Simulation:
         lines = 2 * network.size + np.flatnonzero([is_first, is_second & ~is_first])
         parts = np.repeat([Part.SIZE, Part.P, Part.Q], [len(nodes), len(lines), len(lines)])
         measurements = Measurements(network, parts, np.concatenate([nodes, lines, lines]))
-        values = measurements.values(self.voltages([slot])[0])
-        sigmas = np.where(
-            parts == Part.SIZE, 0.004, 0.02 * np.abs(measurements.phasors @ self.voltages([slot])[0]) + 1e-5
-        )
+        (voltages,) = self.voltages([slot])
+        values = measurements.values(voltages)
+        sigmas = np.where(parts == Part.SIZE, 0.004, 0.02 * np.abs(measurements.phasors @ voltages) + 1e-5)
         with open_output(path) as file:
             noisy = self._random.normal(values, sigmas)
             write_snapshot(file, measurements, noisy, sigmas, slot_time(slot, self.scenario.rate))

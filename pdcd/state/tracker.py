@@ -3,12 +3,10 @@
 from functools import partial
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from c37118.layout import Values
 from pdcd.arrays import Complexes, Mask
 from pdcd.state import wls
-from pdcd.state.bad_data import Limits
 from pdcd.state.estimate import Estimate
 from pdcd.state.feeder import HEAD_SIGMA, Feeder, FeederCoverage
 from pdcd.state.hybrid import STALE_AFTER, Hybrid
@@ -23,12 +21,8 @@ _DEAD = 0.05
 
 class Tracker:
     def __init__(self, mapping: Mapping, is_live: bool) -> None:
-        self._mapping, self._network, self._settings = (
-            mapping,
-            mapping.network,
-            (settings := mapping.settings),
-        )
-        self._limits = Limits(settings.confidence, settings.residual_limit)
+        self._mapping, self._network = mapping, mapping.network
+        self._settings = settings = mapping.settings
         self._scada = ScadaFile(settings.scada, mapping.network, is_live) if settings.scada else None
         self._snapshot: Snapshot | None = None  # the newest that was tried
         self._solved: tuple[Snapshot, wls.Solution] | None = None
@@ -76,13 +70,12 @@ class Tracker:
         if periods < 0 or (self._solved and (self._taken_ns or 0) < self._switched_ns):
             periods = STALE_AFTER + 1
         if self._settings.method == "wls":
-            return (self._solved[1].estimate if self._solved else self._nothing()).doubting(
-                periods > STALE_AFTER
-            )
+            found = self._solved[1].estimate if self._solved else Estimate.nothing(self._network.size)
+            return found.doubting(periods > STALE_AFTER)
         if self._is_outdated:
             self._renew()
         if self._linear is None:
-            return self._nothing()
+            return Estimate.nothing(self._network.size)
         found = (
             self._hybrid.estimate(self._linear, phasors, periods)
             if self._hybrid
@@ -95,11 +88,7 @@ class Tracker:
 
     def _impossibly_dead(self, estimate: Estimate, is_dead: Mask) -> Mask:
         """Those that closed branches join to a live bus: a PMU sends zeros, or a breaker is not mapped."""
-        labels = connected_components(self._network.adjacency, directed=False)[1]
-        return np.asarray(is_dead & np.isin(labels, labels[np.abs(estimate.voltages) >= _DEAD]))
-
-    def _nothing(self) -> Estimate:
-        return Estimate(np.full(self._network.size, np.nan, complex))
+        return np.asarray(is_dead & self._network.joined_to(np.abs(estimate.voltages) >= _DEAD))
 
     def _switch(self, time_ns: int, breakers: Values, unknown: Mask) -> None:
         """Either of two breakers at one end closes it. One that is not known stays as it was."""
@@ -128,7 +117,9 @@ class Tracker:
             values = np.where(self._mapping.depends_on(snapshot.places, unknown), np.nan, snapshot.values)
             try:
                 measurements = Measurements(network, snapshot.parts, snapshot.places)
-                solution = wls.solve(measurements, values, snapshot.sigmas_or_usual(network), self._limits)
+                solution = wls.solve(
+                    measurements, values, snapshot.sigmas_or_usual(network), self._mapping.limits
+                )
             except ValueError as error:
                 self._problem = f"{settings.scada}: {error}"
                 return
@@ -139,7 +130,7 @@ class Tracker:
     def _renew(self) -> None:
         self._is_outdated, channels = False, self._mapping.channels
         if self._settings.method != "bayesian":
-            self._linear = LinearEstimator(self._network, channels, self._limits)
+            self._linear = LinearEstimator(self._network, channels, self._mapping.limits)
             return
         try:
             feeder = Feeder(self._network, self._forecast)
@@ -151,6 +142,6 @@ class Tracker:
             self._linear, self._problem = None, str(error)
         else:
             self._linear = LinearEstimator(
-                self._network, channels, self._limits, partial(FeederCoverage, prior)
+                self._network, channels, self._mapping.limits, partial(FeederCoverage, prior)
             )
             self._problem = ""

@@ -49,7 +49,7 @@ def observed(measurements: Measurements, used: Mask) -> Extent:
     network, random = measurements.network, np.random.default_rng(0)
     touched = abs(measurements.phasors) + abs(measurements.own_voltages)
     used = used & ((measurements.places < network.size) | (np.diff(measurements.phasors.indptr) > 1))
-    is_level = (measurements.parts == Part.SIZE) & (measurements.places < network.size)
+    is_level = measurements.is_level
     is_angle = (measurements.parts == Part.ANGLE) & (measurements.places < network.size)
     anywhere = network.flat_start * (1 + 0.01 * random.normal(size=(network.size, 2)) @ [1, 1j])
     jacobian = measurements.jacobian(anywhere)
@@ -82,8 +82,7 @@ def solve(measurements: Measurements, values: Values, sigmas: Values, limits: Li
 
 def _solve(measurements: Measurements, values: Values, sigmas: Values, limits: Limits) -> Solution:
     network, divergences = measurements.network, 0
-    is_level = (measurements.parts == Part.SIZE) & (measurements.places < network.size)
-    is_absurd = is_level & ((values < _LIVE[0]) | (values > _LIVE[1]))
+    is_absurd = measurements.is_level & ((values < _LIVE[0]) | (values > _LIVE[1]))
     is_given, removed = ~np.isnan(values) & ~is_absurd, np.flatnonzero(is_absurd).tolist()
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
         extent = observed(measurements, is_given)

@@ -28,9 +28,8 @@ _LONGEST_GAP = 60  # s that are played as absent frames; a longer gap is skipped
 _QUEUE = 4096  # frames; the replay waits for a client that is a quarter of that behind
 _PATIENCE = 5.0  # s, for such a client
 
-Frames = list[
-    tuple[float, list[bytes]]
-]  # each instant's seconds into the replay, and its frame for each stream
+#: Each instant's seconds into the replay, and its frame for each stream.
+Frames = list[tuple[float, list[bytes]]]
 
 
 @dataclass(frozen=True)

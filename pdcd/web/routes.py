@@ -41,9 +41,8 @@ class Page:
         self._making = asyncio.Lock()
         self._run = time.time_ns() // 1000
         self._files = {path.name: path for path in _OWN.iterdir()}
-        if (
-            package := find_spec("uplot")
-        ) and package.origin:  # found, and not imported: that would load IPython
+        # Found, and not imported: that would load IPython.
+        if (package := find_spec("uplot")) and package.origin:
             folder = Path(package.origin).with_name("static")
             self._files |= {"uplot.js": folder / "uPlot.iife.js", "uplot.css": folder / "uPlot.min.css"}
 

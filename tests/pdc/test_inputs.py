@@ -206,3 +206,16 @@ def test_an_input_at_twice_the_rate_is_heard_whichever_frames_are_lost(daemons):
                 if "silent" not in states:  # which a busy machine can cause once
                     break
     assert states == ["ok", "other-rate", "other-rate"]
+
+
+def test_another_rate_does_not_hide_what_a_pmu_flags(daemons):
+    with wire.Device(wire.cfg2(1, rate=25)) as device:
+        daemon = start(daemons, table(device))
+        ready(daemon, device)
+
+        def problem():
+            device.send(wire.data(1, now_slot() // 2, stat=0x0200, rate=25))
+            status = daemon.status()["inputs"][0]
+            return status["state"] == "other-rate" and status["problem"]
+
+        assert "filled or computed" in eventually(problem)
