@@ -19,7 +19,7 @@ from c37118 import Config, PhasorChannel, PmuConfig
 from c37118.data_codec import DataCodec
 from c37118.timing import slot_time
 from pdcd.archive.packing import pack_segment
-from pdcd.archive.streams import Stream
+from pdcd.archive.streams import RecordedStream
 from pdcd.archive.writer import Batch, SegmentWriter
 from pdcd.settings import ArchiveSettings
 
@@ -47,7 +47,7 @@ def make_archive(folder: Path, pmus: int, seconds: int) -> None:
     writer.is_durable = False
     phasors = [PhasorChannel(f"P{number}") for number in range(8)]
     streams = tuple(
-        Stream(f"in {id}", Config(id, RATE, [PmuConfig(id, f"S{id}", phasors, nominal=60)]))
+        RecordedStream(f"in {id}", Config(id, RATE, [PmuConfig(id, f"S{id}", phasors, nominal=60)]))
         for id in range(1, pmus + 1)
     )
     codecs = [DataCodec(stream.config) for stream in streams]

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from pdcd.arrays import Complexes
-from pdcd.state.bad_data import Limits
-from pdcd.state.linear import SIGMA_PER_TVE, Channels, LinearEstimator
-from pdcd.state.network import Network
-from pdcd.state.networks import load_network
-from pdcd.state.power_flow import power_flow
+from pdcd.applications.state.bad_data import Limits
+from pdcd.applications.state.linear import SIGMA_PER_TVE, Channels, LinearEstimator
+from pdcd.applications.state.network import Network
+from pdcd.applications.state.networks import load_network
+from pdcd.applications.state.power_flow import power_flow
+from pdcd.model.arrays import Complexes
 from synchrod.extras import import_extra
 
 SIGMA, FLOOR, FRAMES, ROUNDS = 0.002, 0.01, 100, 9

@@ -28,8 +28,8 @@ def load(
     """
     from pathlib import Path
 
-    from pdcd.export.commands import load_arrays
-    from pdcd.recordings.model import Request
+    from pdcd.commands.export import load_arrays
+    from pdcd.model.historian import Request
     from synchrod.errors import Failure
     from synchrod.times import parse_time
 

@@ -6,9 +6,7 @@ from typing import Annotated
 
 import typer
 
-from pdcd import options
-from pdcd.analytics import cli as analytics_cli
-from pdcd.state import cli as state_cli
+from pdcd.commands import analysis_cli, options, state_cli
 from synchrod import cli
 from synchrod.errors import UsageError
 
@@ -61,10 +59,10 @@ def run(config: cli.SettingsFile, log_level: cli.LogLevelOption = cli.LogLevel.i
 @app.command(epilog=cli.examples("pdcd check -c config/pdcd.toml"))
 def check(config: cli.SettingsFile) -> None:
     """Validate settings and say what they mean, opening nothing."""
-    from pdcd.broker.connection import Broker
-    from pdcd.describe import check_sizes, describe, doubts
+    from pdcd.inputs.config_store import ConfigStore, given_config
+    from pdcd.monitoring.describe import check_sizes, describe, doubts
+    from pdcd.protocols.nats.connection import Broker
     from pdcd.settings import Settings
-    from pdcd.stored import ConfigStore, given_config
     from synchrod.settings import load_settings
 
     settings = load_settings(config, Settings)
@@ -73,8 +71,8 @@ def check(config: cli.SettingsFile) -> None:
     check_sizes(settings, {entry: given_config(entry) for entry in settings.input})
     meaning, doubtful = describe(settings), doubts(settings)
     if settings.state:
-        from pdcd.state.check import checked_mapping, describe_state
-        from pdcd.state.networks import load_network
+        from pdcd.applications.state.check import checked_mapping, describe_state
+        from pdcd.applications.state.networks import load_network
 
         store = ConfigStore(settings.pdc.state_dir)
         configs = [(entry.id, store.load(entry)) for entry in settings.input]
@@ -113,7 +111,7 @@ def tap(
     import asyncio
 
     from c37118 import Client
-    from pdcd.tools.tap import tap
+    from pdcd.commands.tap import tap
     from synchrod.links import LinkSettings, TlsSettings
 
     def make_client(url: str) -> Client:
@@ -140,7 +138,7 @@ def decode(
     output: cli.OutputFile = None,
 ) -> None:
     """Print the configurations and data in a capture."""
-    from pdcd.tools.decode import decode_file
+    from pdcd.commands.decode import decode_file
 
     decode_file(file, format, frames, output, save_config)
 
@@ -169,7 +167,7 @@ def export(
     output: cli.OutputFile = None,
 ) -> None:
     """Write a recording as a time-aligned table. The daemon may be running."""
-    from pdcd.export.commands import export
+    from pdcd.commands.export import export
 
     export(
         path, options.request(start, end, seconds, pmu, channel, rate, origin, encoding), format, output, plot
@@ -191,7 +189,7 @@ def completeness(
     output: cli.OutputFile = None,
 ) -> None:
     """Report each PMU's availability and gaps."""
-    from pdcd.export.commands import report_completeness
+    from pdcd.commands.export import report_completeness
 
     report_completeness(
         path, options.request(start, end, seconds, pmu, ["freq"], None, origin, encoding), as_json, output
@@ -235,7 +233,7 @@ def replay(
     """Serve a recording as a live C37.118 stream."""
     import logging
 
-    from pdcd.tools.replay import Playing, replay
+    from pdcd.commands.replay import Playing, replay
     from synchrod.links import link_to
 
     if not 0.001 <= speed <= 1e6:
@@ -253,13 +251,13 @@ def demo(
     seconds: Annotated[float | None, typer.Option(metavar="N", min=0, help="End after this long.")] = None,
 ) -> None:
     """Run two simulated PMUs and a concentrator with its live page, on loopback."""
-    from pdcd.tools.demo import run_demo
+    from pdcd.commands.demo import run_demo
     from synchrod.service import run_until_signalled
 
     run_until_signalled(run_demo(seconds))
 
 
-analytics_cli.add_commands(app)
+analysis_cli.add_commands(app)
 state_cli.add_commands(app)
 
 

@@ -11,22 +11,22 @@ from c37118 import Config
 from c37118.envelope import QUALITY_OFFSET
 from c37118.net.ports import Ports
 from c37118.timing import SECOND, slot_time
-from pdcd.aligner import Aligner, Results
-from pdcd.analytics.host import Host
+from pdcd.alignment.aligner import Aligner, Results
+from pdcd.alignment.leap_watch import LeapWatch
+from pdcd.alignment.slots import AlignedSlot, InputTiming, WaitWindow
+from pdcd.applications.host import Host
 from pdcd.archive.recorder import Recorder
-from pdcd.arrays import Mask
-from pdcd.broker.connection import Broker
-from pdcd.broker.subscriber import SubjectPath
-from pdcd.inputs import Input
-from pdcd.leap_watch import LeapWatch
-from pdcd.merger import Row
-from pdcd.outputs import AlignedOutput, Forwarder, Outlet, Output
-from pdcd.paths import LinkPath, Path
+from pdcd.inputs.config_store import ConfigStore
+from pdcd.inputs.input import Input
+from pdcd.inputs.virtual import VirtualInput
+from pdcd.model.arrays import Mask
+from pdcd.outputs.aligned import AlignedOutput, Forwarder, Outlet, Output
+from pdcd.outputs.merger import Row
+from pdcd.protocols.c37118 import LinkPath, Path
+from pdcd.protocols.nats.connection import Broker
+from pdcd.protocols.nats.subscriber import SubjectPath
 from pdcd.settings import InputSettings, Settings
-from pdcd.slots import Cursor, Finished, Lane
-from pdcd.stored import ConfigStore
-from pdcd.virtual import Virtual
-from pdcd.web.scope import Scope
+from pdcd.web.traces import LiveTraces
 from synchrod.metrics import Histogram
 from synchrod.times import format_time
 
@@ -48,7 +48,7 @@ class Concentrator:
         self.aligner = Aligner(settings.pdc.rate, settings.pdc.wait_mode == "absolute")
         self.leap_watch = LeapWatch()
         self.store = ConfigStore(settings.pdc.state_dir)
-        self.scope = Scope()
+        self.scope = LiveTraces()
         self.recorder: Recorder | None = None
         self.applications: Host | None = None
         self.broker: Broker | None = None
@@ -57,8 +57,8 @@ class Concentrator:
         self.host_offset = time.monotonic_ns() - time.time_ns()
         self._ports = Ports()
         self._tasks: dict[Input, asyncio.Task[None]] = {}
-        self._by_cursor: dict[Cursor, AlignedOutput] = {}
-        self._virtual_lanes: list[Lane] = []
+        self._by_window: dict[WaitWindow, AlignedOutput] = {}
+        self._virtual_timings: list[InputTiming] = []
         self._untried: set[Input] = set()
         self._changed: set[Input] = set()  # since the outputs were last planned
         self._plan_after = 0.0
@@ -129,7 +129,7 @@ class Concentrator:
             self._arm(0)
         else:
             self._untried, self.is_gathering = set(self.inputs), len(self.inputs) > _FLEET
-            self.aligner.arrange([source.lane for source in self.inputs], [])
+            self.aligner.arrange([source.timing for source in self.inputs], [])
             self._connect_forwarders()
             asyncio.get_running_loop().call_later(
                 _START_PATIENCE, self._start_unless_busy, len(self._untried) + 1
@@ -155,7 +155,7 @@ class Concentrator:
         for source, task in self._tasks.items():
             source.retire()
             task.cancel()
-        self._by_cursor = {}
+        self._by_window = {}
         if self._timer:
             self._timer.cancel()
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
@@ -180,7 +180,7 @@ class Concentrator:
     def on_config(self, source: Input) -> None:
         if self.recorder:
             self.recorder.on_config(source)
-        self.aligner.forget(source.lane)
+        self.aligner.forget(source.timing)
         source.tune()
         self._changed.add(source)
         if source.listeners:
@@ -189,7 +189,7 @@ class Concentrator:
             self._arm(0)
 
     def on_connection(self, source: Input) -> None:
-        self.aligner.set_connected(source.lane, source.is_connected)
+        self.aligner.set_connected(source.timing, source.is_connected)
         self._untried.discard(source)
         if not self._untried and not self._started:
             asyncio.get_running_loop().call_soon(self._start)
@@ -200,13 +200,15 @@ class Concentrator:
         if self._started:
             self._plan()
 
-    def on_virtual_connection(self, source: Virtual, connected: bool) -> None:
-        self.aligner.set_connected(source.lane, connected)
+    def on_virtual_connection(self, source: VirtualInput, connected: bool) -> None:
+        self.aligner.set_connected(source.timing, connected)
 
-    def on_virtual_frames(self, number: int, frames: Sequence[tuple[Virtual, bytes]]) -> None:
-        wanted = [(s.lane, frame) for s, frame in frames if s.lane.cursor and s.lane in self._virtual_lanes]
-        for lane, frame in wanted:
-            self.aligner.add_derived(lane, number, frame, time.monotonic_ns())
+    def on_virtual_frames(self, number: int, frames: Sequence[tuple[VirtualInput, bytes]]) -> None:
+        wanted = [
+            (s.timing, frame) for s, frame in frames if s.timing.window and s.timing in self._virtual_timings
+        ]
+        for timing, frame in wanted:
+            self.aligner.add_derived(timing, number, frame, time.monotonic_ns())
         if wanted:
             self.advance()
 
@@ -230,12 +232,12 @@ class Concentrator:
             host.plan(self.settings.applications, self.inputs, pdc.rate, pdc.wait_ms)
         for output in aligned:
             output.plan(self.settings, self.inputs, virtuals)
-        self._by_cursor = {output.cursor: output for output in aligned if output.server.config}
+        self._by_window = {output.window: output for output in aligned if output.server.config}
         self.scope.follow(self.inputs if self.settings.http else (), aligned, pdc.rate)
-        self._virtual_lanes = [source.lane for source in virtuals]
+        self._virtual_timings = [source.timing for source in virtuals]
         # Of those that wait equally long the last has the counters, and only outputs know what was filled.
-        cursors = [*([host.cursor] if host and host.inputs else []), *self._by_cursor]
-        self.aligner.arrange([source.lane for source in self.inputs] + self._virtual_lanes, cursors)
+        windows = [*([host.window] if host and host.inputs else []), *self._by_window]
+        self.aligner.arrange([source.timing for source in self.inputs] + self._virtual_timings, windows)
         self._connect_forwarders()
         spent = time.monotonic() - started
         self._plan_after = (
@@ -300,35 +302,35 @@ class Concentrator:
             heard = (
                 source
                 for source in self.inputs
-                if source.newest and source.lane.connected and not source.lane.lead
+                if source.newest and source.timing.connected and not source.timing.lead
             )
             self.leap_watch.look(
                 slot_time(front, self.aligner.rate), (source.newest[QUALITY_OFFSET] for source in heard)
             )
 
     def _publish(self, results: Results) -> None:
-        for cursor, slot in results:
-            if output := self._by_cursor.get(cursor):
+        for window, slot in results:
+            if output := self._by_window.get(window):
                 slot = self._readable(slot, output.inputs)
                 if (row := output.publish(slot, self.aligner.jumps)) is not None:
-                    self._count(cursor, slot, row.filled)
-                    _count_flagged(cursor, slot.number, row)
+                    self._count(window, slot, row.filled)
+                    _count_flagged(window, slot.number, row)
                     self.scope.take(output, slot.number, row.values)
         if host := self.applications:  # after the outputs, which must not wait for this
-            for cursor, slot in results:
-                if cursor is host.cursor:
-                    self._count_missing(cursor, slot, np.zeros_like(slot.missing))
+            for window, slot in results:
+                if window is host.window:
+                    self._count_missing(window, slot, np.zeros_like(slot.missing))
                     host.publish(
                         self._readable(slot, host.inputs),
                         self.leap_watch.leaps.shift(slot_time(slot.number, self.aligner.rate)),
                     )
 
-    def _readable(self, slot: Finished, inputs: Sequence[Input | Virtual]) -> Finished:
+    def _readable(self, slot: AlignedSlot, inputs: Sequence[Input | VirtualInput]) -> AlignedSlot:
         if not self._changed:
             return slot
         return _without(slot, [place for place, source in enumerate(inputs) if source in self._changed])
 
-    def _count(self, cursor: Cursor, slot: Finished, filled: Mask) -> None:
+    def _count(self, window: WaitWindow, slot: AlignedSlot, filled: Mask) -> None:
         newest, newest_incomplete = self._counted
         if self.aligner.jumps > self.jumps:
             self.jumps, newest, newest_incomplete = self.aligner.jumps, -1, -1
@@ -339,28 +341,31 @@ class Concentrator:
         if slot.first_arrival is not None:
             self.wait_time.observe((time.monotonic_ns() - slot.first_arrival) / 1e9)
         self._counted = (max(newest, slot.number), newest_incomplete)
-        self._count_missing(cursor, slot, filled)
+        self._count_missing(window, slot, filled)
 
-    def _count_missing(self, cursor: Cursor, slot: Finished, filled: Mask) -> None:
+    def _count_missing(self, window: WaitWindow, slot: AlignedSlot, filled: Mask) -> None:
         for place in np.flatnonzero(slot.missing).tolist():
-            lane = cursor.lanes[place]
-            if lane.cursor is cursor and slot.number % lane.stride == 0:
-                lane.missing += 1
-                lane.filled += bool(filled[place])
-                if slot.number > self._counted[1] and not lane.is_derived:
+            timing = window.timings[place]
+            if timing.window is window and slot.number % timing.stride == 0:
+                timing.missing += 1
+                timing.filled += bool(filled[place])
+                if slot.number > self._counted[1] and not timing.is_derived:
                     self.incomplete, self._counted = self.incomplete + 1, (self._counted[0], slot.number)
 
 
-def _count_flagged(cursor: Cursor, number: int, row: Row) -> None:
+def _count_flagged(window: WaitWindow, number: int, row: Row) -> None:
     """By whichever output sends the slot first. One far from the last means that the time has jumped."""
     for kind, places in enumerate((row.invalid, row.unsynchronised)):
-        for lane in (cursor.lanes[place] for place in places):
-            if not 0 <= lane.flagged[kind] - number < _OPEN_SLOTS:
-                lane.flagged[kind] = number
-                lane.invalid, lane.unsynchronised = lane.invalid + 1 - kind, lane.unsynchronised + kind
+        for timing in (window.timings[place] for place in places):
+            if not 0 <= timing.flagged[kind] - number < _OPEN_SLOTS:
+                timing.flagged[kind] = number
+                timing.invalid, timing.unsynchronised = (
+                    timing.invalid + 1 - kind,
+                    timing.unsynchronised + kind,
+                )
 
 
-def _without(slot: Finished, places: list[int]) -> Finished:
+def _without(slot: AlignedSlot, places: list[int]) -> AlignedSlot:
     """An output that has not been planned anew cannot read the frames of an input that has changed."""
     frames, missing = list(slot.frames), slot.missing.copy()
     for place in places:

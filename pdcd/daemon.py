@@ -9,16 +9,16 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pdcd import metrics
-from pdcd.analytics.host import Host
+from pdcd.applications.host import Host
 from pdcd.archive.recorder import Recorder
 from pdcd.archive.writer import SegmentWriter
 from pdcd.concentrator import Concentrator
-from pdcd.describe import check_sizes, describe_alignment, describe_archive, doubts
-from pdcd.inputs import Input
-from pdcd.outlets import Outlets
+from pdcd.inputs.input import Input
+from pdcd.monitoring import metrics
+from pdcd.monitoring.describe import check_sizes, describe_alignment, describe_archive, doubts
+from pdcd.monitoring.status import DELIVERING, input_condition, input_status
+from pdcd.outputs.outlets import Outlets
 from pdcd.settings import Settings
-from pdcd.status import DELIVERING, input_condition, input_status
 from pdcd.web.routes import Page
 from synchrod import __version__
 from synchrod.http import HttpListener
@@ -28,7 +28,7 @@ from synchrod.systemd import keep_informed
 from synchrod.times import format_time
 
 if TYPE_CHECKING:
-    from pdcd.state.network import Network
+    from pdcd.applications.state.network import Network
 
 log = logging.getLogger("pdcd")
 
@@ -39,8 +39,8 @@ _INPUTS_AT_A_TIME = 25  # between two turns of the event loop
 def _checked_network(settings: Settings) -> "Network | None":
     if not settings.state:
         return None
-    from pdcd.state.check import checked_mapping
-    from pdcd.state.networks import load_network_apart
+    from pdcd.applications.state.check import checked_mapping
+    from pdcd.applications.state.networks import load_network_apart
 
     checked_mapping(settings, network := load_network_apart(settings.state.network))
     return network

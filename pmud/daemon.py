@@ -20,7 +20,7 @@ from synchrod.metrics import Histogram, Status
 from synchrod.reloading import Reloader
 from synchrod.servers import Servers, server_status
 from synchrod.systemd import keep_informed
-from synchrod.tables import number_or_null
+from synchrod.tables.cells import number_or_null
 from synchrod.times import format_time
 
 log = logging.getLogger("pmud")

@@ -24,7 +24,7 @@ from synchrod.errors import Failure, UsageError, blame
 from synchrod.output import open_output
 from synchrod.plots import check_plot_path
 from synchrod.progress import progress_bar
-from synchrod.tables import cell, write_header
+from synchrod.tables.cells import cell, write_header
 from synchrod.text import describe_duration
 from synchrod.times import format_time
 

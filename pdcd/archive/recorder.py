@@ -11,11 +11,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from pdcd.archive.streams import Stream
-from pdcd.archive.tape import Tape
+from pdcd.archive.frame_buffer import FrameBuffer
+from pdcd.archive.streams import RecordedStream
 from pdcd.archive.upkeep import Upkeep
 from pdcd.archive.writer import Batch, SegmentWriter
-from pdcd.inputs import Input
+from pdcd.inputs.input import Input
 from pdcd.settings import ArchiveSettings
 from synchrod.metrics import Status
 
@@ -28,20 +28,20 @@ _CLOSING_PATIENCE = 5.0  # s
 
 
 class _Piece(NamedTuple):
-    tape: Tape
-    tracks: dict[int, Stream]  # never changed once handed over
-    current: tuple[Stream, ...]
+    buffer: FrameBuffer
+    tracks: dict[int, RecordedStream]  # never changed once handed over
+    current: tuple[RecordedStream, ...]
     taken: float  # monotonic time
 
 
 class Recorder:
     def __init__(self, writer: SegmentWriter, rate: int) -> None:
         self._writer, self._rate = writer, rate
-        self._tape, self._numbers = Tape(), itertools.count()
-        self._inputs: dict[Input, Stream] = {}
-        self._new_tracks: dict[int, Stream] = {}
-        self._tracks: dict[int, Stream] = {}
-        self._current: tuple[Stream, ...] = ()
+        self._buffer, self._numbers = FrameBuffer(), itertools.count()
+        self._inputs: dict[Input, RecordedStream] = {}
+        self._new_tracks: dict[int, RecordedStream] = {}
+        self._tracks: dict[int, RecordedStream] = {}
+        self._current: tuple[RecordedStream, ...] = ()
         self._queue: deque[_Piece] = deque()  # the one being written stays at its front
         self._bytes_in = self._bytes_out = 0  # each has one thread that writes it
         self._written = self._dropped = self._errors = 0
@@ -68,7 +68,7 @@ class Recorder:
         self._hand_over()
         for source in set(self._inputs).difference(inputs):
             del self._inputs[source]
-            source.tape = None
+            source.buffer = None
         self._list_tracks()
         for source in inputs:
             if source not in self._inputs:
@@ -78,8 +78,8 @@ class Recorder:
         """Before the first frame under a new configuration."""
         if config := source.config:
             config = config if config.rate else replace(config, rate=self._rate)
-            source.tape, source.track = self._tape, next(self._numbers)
-            stream = Stream(source.settings.label, config, source.settings.freq_is_deviation)
+            source.buffer, source.track = self._buffer, next(self._numbers)
+            stream = RecordedStream(source.settings.label, config, source.settings.freq_is_deviation)
             self._inputs[source] = self._new_tracks[source.track] = stream
 
     def _list_tracks(self) -> None:
@@ -97,15 +97,15 @@ class Recorder:
         if self._new_tracks:
             tracks = tracks | self._new_tracks
             self._list_tracks()
-        tape = self._tape.cut()
+        buffer = self._buffer.cut()
         if (
             self._queue
-            and self._bytes_in - self._bytes_out + len(tape.frames) > self.settings.buffer_mb * 1e6
+            and self._bytes_in - self._bytes_out + len(buffer.frames) > self.settings.buffer_mb * 1e6
         ):
-            self._dropped += len(tape.tracks)
-        elif tape.frames or not self._queue:
-            self._bytes_in += len(tape.frames)
-            self._queue.append(_Piece(tape, tracks, self._current, time.monotonic()))
+            self._dropped += len(buffer.tracks)
+        elif buffer.frames or not self._queue:
+            self._bytes_in += len(buffer.frames)
+            self._queue.append(_Piece(buffer, tracks, self._current, time.monotonic()))
             self._has_work.set()
 
     def _write(self) -> None:
@@ -114,9 +114,9 @@ class Recorder:
                 self._has_work.wait()
                 self._has_work.clear()
                 continue
-            before, (tape, tracks, current, _) = self._writer.path, self._queue[0]
+            before, (buffer, tracks, current, _) = self._writer.path, self._queue[0]
             try:
-                runs = tape.sorted({track: stream.frame_size for track, stream in tracks.items()})
+                runs = buffer.sorted({track: stream.frame_size for track, stream in tracks.items()})
                 self._written += self._writer.write(
                     Batch(current, [(tracks[track], frames) for track, frames in runs])
                 )
@@ -128,7 +128,7 @@ class Recorder:
                     break
             else:
                 self._queue.popleft()
-                self._bytes_out += len(tape.frames)
+                self._bytes_out += len(buffer.frames)
                 if runs:
                     self._note("")
             if before and self._writer.path != before:

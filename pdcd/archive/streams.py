@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from c37118 import Config
+from c37118.config_bytes import config_bytes, parse_config
 from pdcd.archive.segments import key_of
-from pdcd.stored import config_bytes, parse_config
 
 
 @dataclass(frozen=True, eq=False)
-class Stream:
+class RecordedStream:
     input: str
     config: Config
     freq_is_deviation: bool = False
@@ -35,12 +35,12 @@ class Stream:
         return key_of(self.line)
 
 
-def parse_line(line: bytes) -> Stream:
+def parse_line(line: bytes) -> RecordedStream:
     """Raises ValueError."""
     try:
         fields = json.loads(line)
         if config := parse_config(base64.b64decode(fields["config"]), fields["id"]):
-            return Stream(str(fields["input"]), config, bool(fields["freq_is_deviation"]))
+            return RecordedStream(str(fields["input"]), config, bool(fields["freq_is_deviation"]))
     except (KeyError, TypeError):
         pass
     raise ValueError("a stream's description cannot be read")

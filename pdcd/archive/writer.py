@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pdcd.archive.runs import Run, blocks_by_time
 from pdcd.archive.segments import own_segments, segment_name, streams_block
-from pdcd.archive.streams import Stream
+from pdcd.archive.streams import RecordedStream
 from pdcd.settings import ArchiveSettings
 from synchrod.errors import Failure
 
@@ -20,8 +20,8 @@ _REPEATS = (1.0, 10.0)  # s after which the streams are described again: the fir
 
 
 class Batch(NamedTuple):
-    streams: tuple[Stream, ...]  # of every input, also the silent ones
-    frames: Sequence[tuple[Stream, bytes | memoryview]]
+    streams: tuple[RecordedStream, ...]  # of every input, also the silent ones
+    frames: Sequence[tuple[RecordedStream, bytes | memoryview]]
 
 
 class Lock:
@@ -63,7 +63,7 @@ class SegmentWriter:
             raise Failure(f"cannot keep the archive in {settings.path}: {error.strerror}") from None
         self._descriptor = self._size = 0
         self._period = 0.0
-        self._streams: tuple[Stream, ...] = ()  # of the last batch
+        self._streams: tuple[RecordedStream, ...] = ()  # of the last batch
         self._described: dict[int, bytes] = {}
         self._repeat_at = 0.0
 
@@ -142,5 +142,5 @@ class SegmentWriter:
         self._lock.close()
 
 
-def _inputs(streams: Sequence[Stream]) -> set[tuple[str, int]]:
+def _inputs(streams: Sequence[RecordedStream]) -> set[tuple[str, int]]:
     return {(stream.input, stream.config.id) for stream in streams}

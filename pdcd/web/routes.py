@@ -9,7 +9,7 @@ from pathlib import Path
 
 from aiohttp import web
 
-from pdcd.web.scope import Scope, pmu_key
+from pdcd.web.traces import LiveTraces, pmu_key
 from synchrod.metrics import Status
 
 _OWN = Path(__file__).with_name("static")
@@ -35,7 +35,7 @@ _INPUTS_PER_SECOND = 300  # that a summary may cost
 class Page:
     """All viewers share one summary, which is made the less often the larger the fleet is."""
 
-    def __init__(self, status: Callable[[], Awaitable[Status]], scope: Scope) -> None:
+    def __init__(self, status: Callable[[], Awaitable[Status]], scope: LiveTraces) -> None:
         self._status, self._scope = status, scope
         self._summary, self._due = b"", 0.0
         self._making = asyncio.Lock()

@@ -19,7 +19,7 @@ from synchrod.cli import checked
 from synchrod.errors import UsageError
 from synchrod.output import check_writable, open_output
 from synchrod.progress import progress_bar
-from synchrod.tables import aligned
+from synchrod.tables.cells import aligned
 
 _MOST_ESTIMATORS = 100
 _SNR_RANGE = (0, 300)  # dB

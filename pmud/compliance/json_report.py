@@ -8,7 +8,7 @@ from pmud.compliance import wording
 from pmud.compliance.results import Check, Result
 from pmud.compliance.rig import Setup
 from synchrod import __version__
-from synchrod.tables import number_or_null
+from synchrod.tables.cells import number_or_null
 
 
 def as_record(results: Sequence[Result]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from pmud.compliance import wording
 from pmud.compliance.results import Result
-from synchrod.tables import aligned
+from synchrod.tables.cells import aligned
 
 _WIDTH = 110
 

@@ -14,8 +14,8 @@ from pmud.files.recording import Recording, Samples
 from pmud.files.resample import EvenSamples, Times, make_even
 from pmud.files.units import read_unit
 from pmud.sources.base import Channel
-from synchrod.delimited import Row, Table, is_moment, open_table
 from synchrod.errors import blame
+from synchrod.tables.delimited import Row, Table, is_moment, open_table
 from synchrod.text import unique_names
 from synchrod.times import parse_time
 

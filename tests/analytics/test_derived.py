@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from c37118 import Config, PmuConfig
-from pdcd.columns import members_of
+from pdcd.model.channels import members_of
 from tests.support.grids import Run, isone, members, rows, seconds
 
 TIME = np.arange(45) / 30

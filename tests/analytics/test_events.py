@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from pdcd.analytics.settings import EventSettings
-from pdcd.analytics.statistics import sliding_statistics
-from pdcd.analytics.thresholds import Thresholds
+from pdcd.applications.statistics import sliding_statistics
+from pdcd.applications.thresholds import Thresholds
+from pdcd.settings.applications import EventSettings
 from tests.support.grids import Run, ambient, isone, members, rows, seconds
 
 

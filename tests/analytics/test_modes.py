@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pdcd.analytics.fitting import fit_residues, pencil, prony
+from pdcd.applications.fitting import fit_residues, pencil, prony
 from tests.support.grids import Run, ambient, isone, members, rows, seconds
 
 TIME = np.arange(300) / 30

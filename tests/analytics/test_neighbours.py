@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from c37118.layout import Layout, wrap_angle
-from pdcd.filling import Filler
+from pdcd.stages.fill import Filler
 from tests.support.grids import isone, members, rows
 from tests.support.processes import command
 

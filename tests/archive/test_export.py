@@ -12,10 +12,11 @@ import pytest
 import pdcd
 from c37118 import Codec, Config, DataFrame, DigitalWord, Phasor, PhasorChannel, PmuConfig, PmuData
 from pdcd.archive.packing import pack_segment
-from pdcd.archive.streams import Stream
-from pdcd.export import commands, parquet
-from pdcd.recordings import open_recording
-from pdcd.recordings.model import Request
+from pdcd.archive.streams import RecordedStream
+from pdcd.commands import export as commands
+from pdcd.formats import parquet
+from pdcd.formats.recordings import open_recording
+from pdcd.model.historian import Request
 from tests.support import wire
 from tests.support.archives import FIRST, NOON, Scribe, exported, frames, size_at, slots_of, stream
 from tests.support.processes import command
@@ -286,7 +287,7 @@ def test_a_segment_may_be_packed_or_deleted_while_it_is_read(tmp_path):
 
 
 def configured(*pmus):
-    return Stream("pdc", Config(5, 50, pmus))
+    return RecordedStream("pdc", Config(5, 50, pmus))
 
 
 def encoded(stream, slot, *sizes):

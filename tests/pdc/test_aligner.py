@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdcd.aligner import Aligner
-from pdcd.slots import Cursor, Lane
+from pdcd.alignment.aligner import Aligner
+from pdcd.alignment.slots import InputTiming, WaitWindow
 
 MS = 1_000_000
 UTC = 1_800_000_000_000  # ms
@@ -17,23 +17,23 @@ class Rig:
     """`outputs` lists each one's inputs and wait; by default there is one, with all."""
 
     def __init__(self, inputs=2, wait=200, absolute=False, host_error=0, outputs=None, look_ahead=0):
-        self.aligner, self.lanes = Aligner(50, absolute), [Lane() for _ in range(inputs)]
+        self.aligner, self.timings = Aligner(50, absolute), [InputTiming() for _ in range(inputs)]
         self.host_offset = -(UTC + host_error) * MS
         self.now, self.deadline = 0, None
-        self.by_cursor, self.slots = {}, []
+        self.by_window, self.slots = {}, []
         for chosen, own_wait in outputs or [(range(inputs), wait)]:
-            self.by_cursor[cursor := Cursor()] = []  # slot, when it left, which inputs it had
-            cursor.set_inputs([self.lanes[index] for index in chosen], own_wait * MS, look_ahead)
-        self.sent = next(iter(self.by_cursor.values()))
-        self.aligner.arrange(self.lanes, list(self.by_cursor))
-        for lane in self.lanes:
-            self.aligner.set_connected(lane, True)
+            self.by_window[window := WaitWindow()] = []  # slot, when it left, which inputs it had
+            window.set_inputs([self.timings[index] for index in chosen], own_wait * MS, look_ahead)
+        self.sent = next(iter(self.by_window.values()))
+        self.aligner.arrange(self.timings, list(self.by_window))
+        for timing in self.timings:
+            self.aligner.set_connected(timing, True)
 
     def _note(self, results):
-        for cursor, slot in results:
+        for window, slot in results:
             self.slots.append(slot)
-            had = [lane.index for lane, frame in zip(cursor.lanes, slot.frames, strict=True) if frame]
-            self.by_cursor[cursor].append((slot.number - FIRST, self.now / MS, had))
+            had = [timing.index for timing, frame in zip(window.timings, slot.frames, strict=True) if frame]
+            self.by_window[window].append((slot.number - FIRST, self.now / MS, had))
 
     def until(self, time):
         """Like the daemon, it does not look at the deadline again just because a frame has come."""
@@ -50,7 +50,7 @@ class Rig:
         events = sorted((at, index, stamp) for index, stream in enumerate(streams) for at, stamp in stream)
         for at, index, stamp in events:
             self.until(at)
-            self.aligner.add(self.lanes[index], round((UTC + stamp) * MS), b"frame", self.now)
+            self.aligner.add(self.timings[index], round((UTC + stamp) * MS), b"frame", self.now)
             self._note(self.aligner.take_complete())
         self.until(end)
         return self.sent
@@ -74,7 +74,7 @@ def test_an_incomplete_slot_leaves_when_its_wait_ends_and_order_is_kept(absolute
     rig = Rig(absolute=absolute)
     sent = rig.play(stream(range(3)), [*stream([0, 2]), (255, 20)], end=256)
     assert sent[:3] == [(0, 30, [0, 1]), (1, leaves, [0]), (2, leaves, [0, 1])]
-    assert rig.lanes[1].late == 1
+    assert rig.timings[1].late == 1
 
 
 def test_a_later_slots_wait_can_end_an_earlier_ones():
@@ -86,13 +86,13 @@ def test_stamps_go_to_the_nearest_slot_and_duplicates_are_counted():
     rig = Rig()
     sent = rig.play([(30, 9.9), (50, 10.1), (51, 20)], [(31, -9.9), (52, 29.9)], end=60)
     assert sent == [(0, 31, [0, 1]), (1, 52, [0, 1])]
-    assert rig.lanes[0].duplicate == 1
+    assert rig.timings[0].duplicate == 1
 
 
 def test_an_input_that_is_down_is_not_waited_for():
     rig = Rig()
     rig.play(stream(range(2)), stream([0]), end=60)
-    rig.aligner.set_connected(rig.lanes[1], False)
+    rig.aligner.set_connected(rig.timings[1], False)
     assert [slot.number - FIRST for _, slot in rig.aligner.take_complete()] == [1]
     assert rig.play(stream([2]), end=80)[-1] == (2, 70, [0])
 
@@ -114,7 +114,7 @@ def test_a_wrong_clock_costs_the_other_input_nothing(clock, absolute):
     assert numbers(sent) == list(range(1000))
     assert all(inputs == [1] for _, _, inputs in sent)
     assert sent[50:] == [(slot, 20 * slot + 30, [1]) for slot in range(50, 1000)]
-    assert rig.lanes[0].lead == pytest.approx(clock * MS, abs=50 * MS)
+    assert rig.timings[0].lead == pytest.approx(clock * MS, abs=50 * MS)
 
 
 def test_a_clock_slightly_ahead_does_not_start_the_wait_too_soon():
@@ -134,7 +134,7 @@ def test_one_wild_stamp_changes_nothing():
     frames[50] = (frames[50][0], 365 * DAY)
     rig = Rig(1, host_error=DAY)
     assert [number for number, _, inputs in rig.play(frames, end=2015) if not inputs] == [50]
-    assert (rig.aligner.jumps, rig.lanes[0].early) == (0, 1)
+    assert (rig.aligner.jumps, rig.timings[0].early) == (0, 1)
 
 
 def test_a_good_input_takes_over_from_a_wrong_one_that_came_first():
@@ -183,10 +183,10 @@ def test_every_slot_leaves_once_in_order_and_every_frame_is_accounted_for(delive
     rig = Rig(len(streams))
     sent = rig.play(*streams, end=3000)
     assert numbers(sent) == list(range(len(sent)))
-    for index, lane in enumerate(rig.lanes):
+    for index, timing in enumerate(rig.timings):
         used = sum(index in inputs for _, _, inputs in sent)
-        assert used + lane.late + lane.early + lane.duplicate + lane.discarded + bool(
-            lane.unconfirmed
+        assert used + timing.late + timing.early + timing.duplicate + timing.discarded + bool(
+            timing.unconfirmed
         ) == len(streams[index])
 
 
@@ -195,7 +195,7 @@ def test_one_wrong_second_does_not_displace_the_true_frame():
     frames[20] = (frames[20][0], 20 * 70)
     rig = Rig(1)
     rig.play(frames, end=2015)
-    assert (rig.lanes[0].early, rig.lanes[0].duplicate) == (1, 0)
+    assert (rig.timings[0].early, rig.timings[0].duplicate) == (1, 0)
 
 
 @pytest.mark.parametrize(("good", "delay", "host_error"), [(3, 600, 0), (1, 30, 3_600_000)])
@@ -225,16 +225,16 @@ def test_each_output_has_its_own_inputs_and_wait():
     rig = Rig(3, outputs=[([0], 200), ([0, 1], 50), ([0, 1], 300), ([2], 50)])
     rig.play(stream(range(50)), stream(range(50), delay=130), stream(range(50), delay=700), end=1690)
     alone, hasty, patient, slow = (
-        [entry[1:] for entry in sent if entry[0] == 40] for sent in rig.by_cursor.values()
+        [entry[1:] for entry in sent if entry[0] == 40] for sent in rig.by_window.values()
     )
     assert (alone, hasty, patient, slow) == ([(830, [0])], [(880, [0])], [(930, [0, 1])], [(1500, [2])])
-    assert rig.lanes[1].late == 0  # one output still had use for its frames
+    assert rig.timings[1].late == 0  # one output still had use for its frames
 
 
 def test_a_slower_input_is_awaited_only_at_its_own_instants():
     rig = Rig()
-    rig.lanes[1].stride = 5
-    rig.aligner.arrange(rig.lanes, list(rig.by_cursor))
+    rig.timings[1].stride = 5
+    rig.aligner.arrange(rig.timings, list(rig.by_window))
     sent = rig.play(stream(range(11)), stream([0, 5, 10], delay=35), end=240)
     assert sent == [
         (slot, 20 * slot + (30 if slot % 5 else 35), [0] if slot % 5 else [0, 1]) for slot in range(11)
@@ -245,7 +245,7 @@ def test_a_clock_under_a_second_ahead_is_named_and_not_merged():
     rig = Rig(3)
     sent = rig.play(stream(range(100), clock=400), stream(range(100)), stream(range(100)), end=2015)
     assert [inputs for _, _, inputs in sent] == [[1, 2]] * 100
-    assert rig.lanes[0].lead == 400 * MS
+    assert rig.timings[0].lead == 400 * MS
 
 
 def test_the_frame_after_a_gap_is_offered_for_interpolation():
@@ -257,9 +257,9 @@ def test_the_frame_after_a_gap_is_offered_for_interpolation():
 def test_inputs_come_and_go_without_disturbing_open_slots():
     rig = Rig()
     rig.play(stream(range(3)), stream([0]), end=80)
-    (cursor,), rig.lanes = rig.by_cursor, [Lane(), rig.lanes[0]]
-    cursor.set_inputs(rig.lanes, 200 * MS)
-    rig.aligner.arrange(rig.lanes, [cursor])
+    (window,), rig.timings = rig.by_window, [InputTiming(), rig.timings[0]]
+    window.set_inputs(rig.timings, 200 * MS)
+    rig.aligner.arrange(rig.timings, [window])
     assert rig.play([], stream([3]), end=95)[1:] == [(1, 90, [1]), (2, 90, [1]), (3, 90, [1])]
 
 
@@ -269,14 +269,14 @@ def test_reordering_within_the_wait_costs_nothing():
 
 
 def test_an_ordered_input_is_not_awaited_for_a_slot_that_it_has_passed():
-    aligner, lanes, cursor = Aligner(50), [Lane(), Lane()], Cursor()
-    cursor.set_inputs(lanes, 15 * 10**9)
-    aligner.arrange(lanes, [cursor])
-    for lane, numbers in zip(lanes, ([0, 1, 2, 3], [2, 3]), strict=True):
-        lane.is_ordered = True
-        aligner.set_connected(lane, True)
+    aligner, timings, window = Aligner(50), [InputTiming(), InputTiming()], WaitWindow()
+    window.set_inputs(timings, 15 * 10**9)
+    aligner.arrange(timings, [window])
+    for timing, numbers in zip(timings, ([0, 1, 2, 3], [2, 3]), strict=True):
+        timing.is_ordered = True
+        aligner.set_connected(timing, True)
         for number in numbers:
-            aligner.add(lane, 10**18 + number * 20_000_000, b"frame", 10**9 + number * 20_000_000)
+            aligner.add(timing, 10**18 + number * 20_000_000, b"frame", 10**9 + number * 20_000_000)
     assert [slot.missing.tolist() for _, slot in aligner.take_due(1_100_000_000, 10**9 - 10**18)] == [
         [False, True]
     ] * 2 + [[False, False]] * 2

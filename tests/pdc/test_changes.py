@@ -8,7 +8,7 @@ import pytest
 import trustme
 
 from c37118 import AnalogChannel, Codec, Config, ConfigFrame, DigitalWord, FrameType, PhasorChannel, PmuConfig
-from pdcd.redundancy import same_meaning
+from pdcd.inputs.redundancy import same_meaning
 from tests.support import wire
 from tests.support.links import udp_socket
 from tests.support.pdc import OUTPUT, all_ports, magnitudes, now_slot, ready, start, stats, table

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from c37118.net.backoff import next_delay
-from pdcd.recordings.capture import Capture
+from pdcd.formats.captures.capture import Capture
 from tests.support import wire
 from tests.support.pdc import ready, stats
 from tests.support.processes import PATIENCE, eventually

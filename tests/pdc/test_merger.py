@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from c37118 import Codec, Stat
-from pdcd.merger import Described, Merger
+from pdcd.alignment.slots import AlignedSlot
+from pdcd.outputs.merger import Described, Merger
 from pdcd.settings import FillSettings
-from pdcd.slots import Finished
 from tests.support import wire
 
 
@@ -22,7 +22,7 @@ def merger(method="predict", configs=None, **options):
 
 def merge(merger, number, *frames, **more):
     """Each block's STAT, magnitude, angle, frequency and ROCOF; and the row."""
-    row = merger.merge(Finished(number, frames, np.array([not frame for frame in frames]), **more))
+    row = merger.merge(AlignedSlot(number, frames, np.array([not frame for frame in frames]), **more))
     return row.values.reshape(5, -1).T, row
 
 

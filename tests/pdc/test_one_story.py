@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pdcd
-from pdcd.recordings.capture import Capture
+from pdcd.formats.captures.capture import Capture
 from tests.support import pdc, wire
 from tests.support.archives import FIRST, exported, slots_of
 

@@ -4,7 +4,7 @@ import pytest
 from c37118 import AnalogChannel, PhasorChannel, PmuConfig, Stat
 from c37118.layout import Layout
 from c37118.timing import slot_time
-from pdcd.rates import AntiAliasFilter, Converter, Timed, described, half_window
+from pdcd.stages.resample import AntiAliasFilter, Converter, Timed, described, half_window
 from pmud.compliance.bench import run_tests
 from pmud.compliance.plan import Depth, Plan
 from pmud.compliance.rig import Rig, Setup

@@ -17,7 +17,7 @@ import pdcd
 import pdcd.cli
 import pmud.cli
 import pmud.plugin
-from pdcd import metrics as pdcd_metrics
+from pdcd.monitoring import metrics as pdcd_metrics
 from pdcd.settings import Settings as PdcdSettings
 from pmud import metrics as pmud_metrics
 from pmud.clocks.settings import CLOCK_KINDS

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from c37118 import Codec
-from pdcd.state.scada import read_snapshots
-from pdcd.state.scada_watch import ScadaFile
+from pdcd.applications.state.scada import read_snapshots
+from pdcd.applications.state.scada_watch import ScadaFile
 from tests.support import wire
 from tests.support.networks import network, panda, simulating, solved, voltages_of
 from tests.support.pdc import answer
@@ -112,7 +112,7 @@ def test_a_scada_table_as_spreadsheets_save_it_and_as_it_changes(tmp_path, monke
         "Notes,Time (UTC),kind,bus,value\n2020-01-01,2026-01-31 12:00:00,p,3,1\n,2026-01-31 12:00:10,p,3,2"
     )
     assert [own.time_ns % 60_000_000_000 for own in read_snapshots(path, grid)] == [0, 10**10]
-    monkeypatch.setattr("pdcd.state.scada_watch._POLL_INTERVAL", 0)
+    monkeypatch.setattr("pdcd.applications.state.scada_watch._POLL_INTERVAL", 0)
     path.write_text(text)
     watched = ScadaFile(path, grid, True)
     assert watched.at(10**18) is None  # it may still be growing

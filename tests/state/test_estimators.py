@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
-from pdcd.state import wls
-from pdcd.state.bad_data import Limits
-from pdcd.state.hybrid import Hybrid
-from pdcd.state.least_squares import observable
-from pdcd.state.linear import Coverage
-from pdcd.state.measurements import Part, stepped
-from pdcd.state.placement import fewest_pmus
+from pdcd.applications.state import wls
+from pdcd.applications.state.bad_data import Limits
+from pdcd.applications.state.hybrid import Hybrid
+from pdcd.applications.state.least_squares import observable
+from pdcd.applications.state.linear import Coverage
+from pdcd.applications.state.measurements import Part, stepped
+from pdcd.applications.state.placement import fewest_pmus
 from tests.support.networks import (
     estimator,
     finnmark,

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from pdcd.state import wls
-from pdcd.state.bad_data import Limits
-from pdcd.state.feeder import Bayesian, Feeder
-from pdcd.state.linear import SIGMA_PER_TVE
-from pdcd.state.placement import greedy_order
-from pdcd.state.power_flow import power_flow
-from pdcd.state.sensitivity import best_set, sensitivity
+from pdcd.applications.state import wls
+from pdcd.applications.state.bad_data import Limits
+from pdcd.applications.state.feeder import Bayesian, Feeder
+from pdcd.applications.state.linear import SIGMA_PER_TVE
+from pdcd.applications.state.placement import greedy_order
+from pdcd.applications.state.power_flow import power_flow
+from pdcd.applications.state.sensitivity import best_set, sensitivity
 from tests.support.networks import measurement_set, network, panda, rural_feeder, voltages_of
 
 COUNTS = [0, 1, 2, 3, 5, 11, 32]

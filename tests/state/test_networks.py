@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from pdcd.state.networks import load_network
-from pdcd.state.power_flow import power_flow
+from pdcd.applications.state.networks import load_network
+from pdcd.applications.state.power_flow import power_flow
 from synchrod.errors import UsageError
 from tests.support.networks import finnmark, network, panda, solved, voltages_of
 

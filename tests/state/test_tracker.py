@@ -5,11 +5,11 @@ import copy
 import numpy as np
 import pytest
 
-from pdcd.state.mapping import Mapping
-from pdcd.state.networks import load_network
-from pdcd.state.scada import read_snapshots, write_snapshot
-from pdcd.state.settings import StateSettings
-from pdcd.state.tracker import Tracker
+from pdcd.applications.state.mapping import Mapping
+from pdcd.applications.state.networks import load_network
+from pdcd.applications.state.scada import read_snapshots, write_snapshot
+from pdcd.applications.state.tracker import Tracker
+from pdcd.settings.state import StateSettings
 from tests.support.networks import network, panda, pmu_channels, scada_set, voltages_of
 
 SECOND, NOON = 10**9, 1_800_014_400 * 10**9

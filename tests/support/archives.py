@@ -11,10 +11,10 @@ import zlib
 import numpy as np
 import zstandard
 
-from pdcd.archive.streams import Stream
+from c37118.config_bytes import parse_config
+from pdcd.archive.streams import RecordedStream
 from pdcd.archive.writer import Batch, SegmentWriter
 from pdcd.settings import ArchiveSettings
-from pdcd.stored import parse_config
 from tests.support import wire
 from tests.support.processes import command
 
@@ -23,7 +23,7 @@ FIRST = NOON * 50
 
 
 def stream(id, name=None, **options):
-    return Stream(name or f"input {id}", parse_config(wire.cfg2(id, **options), id))
+    return RecordedStream(name or f"input {id}", parse_config(wire.cfg2(id, **options), id))
 
 
 def size_at(id, slot):

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.signal import lfilter
 
 from c37118 import PhasorChannel, PmuConfig
-from pdcd.analytics.engine import Engine
-from pdcd.analytics.settings import Applications
-from pdcd.columns import Member
-from pdcd.recordings import open_recording
-from pdcd.recordings.model import Request
+from pdcd.applications.engine import Engine
+from pdcd.formats.recordings import open_recording
+from pdcd.model.channels import Member
+from pdcd.model.historian import Request
+from pdcd.settings.applications import Applications
 from synchrod.times import parse_time
 
 

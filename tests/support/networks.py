@@ -8,10 +8,10 @@ from functools import cache
 
 import numpy as np
 
-from pdcd.state.bad_data import Limits
-from pdcd.state.linear import SIGMA_PER_TVE, Channels, LinearEstimator
-from pdcd.state.measurements import Measurements, Part
-from pdcd.state.networks import load_network, matpower
+from pdcd.applications.state.bad_data import Limits
+from pdcd.applications.state.linear import SIGMA_PER_TVE, Channels, LinearEstimator
+from pdcd.applications.state.measurements import Measurements, Part
+from pdcd.applications.state.networks import load_network, matpower
 
 network = cache(load_network)
 

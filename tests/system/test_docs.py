@@ -10,7 +10,7 @@ from typer.main import get_command
 import c37118
 import pdcd.cli
 import pmud.cli
-from pdcd import metrics as pdcd_metrics
+from pdcd.monitoring import metrics as pdcd_metrics
 from pdcd.settings import Settings as PdcdSettings
 from pmud import metrics as pmud_metrics
 from pmud.clocks.settings import CLOCK_KINDS

@@ -1,0 +1,122 @@
+"""The commands that run the applications on a recording. It imports nothing heavy."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pdcd.commands import options
+from synchrod import cli
+
+Config = Annotated[
+    Path | None,
+    typer.Option("--config", "-c", metavar="FILE", help="Take the application's settings from here."),
+]
+
+
+def add_commands(app: typer.Typer) -> None:
+    app.command(
+        epilog=cli.examples(
+            "pdcd events recording.csv --plot events.png", "pdcd events archive --seconds 3600 --json"
+        )
+    )(events)
+    app.command(
+        epilog=cli.examples(
+            "pdcd modes recording.csv --column 3.freq --window 10",
+            "pdcd modes archive --start 2026-01-31T12:00 --seconds 120 --step 2 --plot modes.png",
+        )
+    )(modes)
+    app.command(epilog=cli.examples("pdcd analyse archive -c pdcd.toml --seconds 600 --values flows.csv"))(
+        analyse
+    )
+
+
+def events(
+    path: options.Recording,
+    window: Annotated[int | None, typer.Option(metavar="SECONDS", min=2, max=59, help="Default: 10.")] = None,
+    threshold: Annotated[
+        str | None, typer.Option(metavar="KIND", help="auto (the default), percentile or 3sd.")
+    ] = None,
+    count_by: Annotated[str | None, typer.Option(metavar="pmu|substation", help="Default: pmu.")] = None,
+    config: Config = None,
+    start: options.Start = None,
+    end: options.End = None,
+    seconds: options.Seconds = None,
+    pmu: options.Pmus = None,
+    origin: options.Origin = None,
+    encoding: options.Encoding = None,
+    as_json: options.Json = False,
+    plot: options.Plot = None,
+    output: cli.OutputFile = None,
+) -> None:
+    """Find events in voltage, frequency and ROCOF, and say where they lie."""
+    from pdcd.commands.analysis import find_events
+    from pdcd.commands.analysis_run import Job
+
+    request = options.request(start, end, seconds, pmu, None, None, origin, encoding)
+    changes = {"window_s": window, "threshold": threshold, "count_by": count_by}
+    find_events(Job(path, request, config, as_json, plot, output), changes)
+
+
+def modes(
+    path: options.Recording,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Such as 3.freq; may be repeated. Default: all frequencies."),
+    ] = None,
+    window: Annotated[
+        float | None, typer.Option(metavar="SECONDS", min=1, max=120, help="Default: 10.")
+    ] = None,
+    step: Annotated[
+        float | None, typer.Option(metavar="SECONDS", min=0.1, help="Between windows. Default: their length.")
+    ] = None,
+    method: Annotated[str | None, typer.Option(metavar="pencil|prony", help="Default: pencil.")] = None,
+    order: Annotated[int | None, typer.Option(metavar="N", min=2, max=500, help="Of the model.")] = None,
+    config: Config = None,
+    start: options.Start = None,
+    end: options.End = None,
+    seconds: options.Seconds = None,
+    pmu: options.Pmus = None,
+    origin: options.Origin = None,
+    encoding: options.Encoding = None,
+    as_json: options.Json = False,
+    plot: options.Plot = None,
+    output: cli.OutputFile = None,
+) -> None:
+    """Fit each window's oscillations: frequency, damping, amplitude and shape."""
+    from pdcd.commands.analysis import find_modes
+    from pdcd.commands.analysis_run import Job
+
+    request = options.request(start, end, seconds, pmu, None, None, origin, encoding)
+    changes = {
+        "columns": options.words(column),
+        "window_s": window,
+        "step_s": step,
+        "method": method,
+        "order": order,
+    }
+    find_modes(Job(path, request, config, as_json, plot, output), changes)
+
+
+def analyse(
+    path: options.Recording,
+    config: cli.SettingsFile,
+    values: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the derived values as CSV.")
+    ] = None,
+    start: options.Start = None,
+    end: options.End = None,
+    seconds: options.Seconds = None,
+    pmu: options.Pmus = None,
+    origin: options.Origin = None,
+    encoding: options.Encoding = None,
+    as_json: options.Json = False,
+    plot: options.Plot = None,
+    output: cli.OutputFile = None,
+) -> None:
+    """Run every application of a settings file, as the daemon would have: pairs, flows, events and modes."""
+    from pdcd.commands.analysis import analyse
+    from pdcd.commands.analysis_run import Job
+
+    request = options.request(start, end, seconds, pmu, None, None, origin, encoding)
+    analyse(Job(path, request, config, as_json, plot, output), values)

@@ -1,0 +1,1 @@
+"""CSV tables of phasors, as pdcd and other programs save them."""

@@ -1,0 +1,1 @@
+"""What pdcd tells its operator: status, metrics, and its settings in words."""

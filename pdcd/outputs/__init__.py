@@ -1,0 +1,1 @@
+"""From aligned slots to each output's stream."""

@@ -1,0 +1,1 @@
+"""The protocols that inputs and outputs can speak. `registry.py` lists them."""

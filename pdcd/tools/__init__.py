@@ -1,1 +1,0 @@
-"""The commands beside the daemon: tap, decode and demo."""
