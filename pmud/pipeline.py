@@ -11,12 +11,12 @@ from pmud.auxiliary import Auxiliary
 from pmud.clipping import ClipDetector
 from pmud.clocks.base import Clock, time_bits
 from pmud.clocks.timebase import DEFAULT_HOLDOVER_PPM
-from pmud.clocks.timing import Timing
 from pmud.estimators import build_estimator
 from pmud.estimators.base import Complexes, Floats, Integers, Task, check_sample_rate
 from pmud.estimators.catalogue import choose
 from pmud.ring import SampleRing
 from pmud.sources.base import FAINT, Block, SourceInfo
+from pmud.timing import Timing
 
 _LONGEST_BRIDGED_GAP = 60  # s; after a longer one, reports resume without covering it
 _LARGEST_SMALL_STEP = 2 * SECOND  # across a smaller step of time, every slot is still sent once

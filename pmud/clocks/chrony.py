@@ -13,25 +13,31 @@ _MISSED_UPDATES = 3
 
 
 class ChronyClock(PolledClock):
+    """The host's clock, with the error bound that `chronyc tracking` gives."""
+
     def __init__(self, socket: str | None, rule: LockRule, holdover_ppm: float) -> None:
         super().__init__(rule, holdover_ppm)
-        self._line = ("chronyc", *(("-h", socket) if socket else ()), "-n", "-c", "tracking")
+        socket_option = ("-h", socket) if socket else ()
+        self._command = ("chronyc", *socket_option, "-n", "-c", "tracking")
 
     def ask(self) -> Reading:
-        return read_tracking(run_program(*self._line), time.time_ns())
+        """Run `chronyc tracking`, and return what it says of the host's clock."""
+        return read_tracking(run_program(*self._command), time.time_ns())
 
 
 def read_tracking(text: str, now_ns: int) -> Reading:
+    """Return the error bound and leap second in chronyc's CSV answer. Raises ValueError for other text."""
     fields = text.strip().split(",")
     if len(fields) < 14:
         raise ValueError(f"chronyc's answer is not understood: {text.strip()[:80]!r}")
-    if fields[13] not in _LEAP_STEPS or fields[0].upper() == _LOCAL_REFERENCE:
+    reference, leap_status = fields[0], fields[13]
+    if leap_status not in _LEAP_STEPS or reference.upper() == _LOCAL_REFERENCE:
         return Reading(math.inf, "chrony is not synchronised")
     updated, offset, delay, dispersion, interval = (float(fields[index]) for index in (3, 4, 10, 11, 12))
-    # It goes on saying "Normal" long after its source has gone.
+    # chrony goes on saying "Normal" long after its source has gone.
     is_stale = now_ns / 1e9 + offset - updated > _MISSED_UPDATES * max(interval, 1.0) + 2
     return Reading(
         (abs(offset) + dispersion + delay / 2) * 1e9,
         "chrony's source has stopped" if is_stale else "",
-        leap_tonight(now_ns, _LEAP_STEPS[fields[13]]),
+        leap_tonight(now_ns, _LEAP_STEPS[leap_status]),
     )

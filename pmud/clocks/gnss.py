@@ -1,4 +1,7 @@
-"""The links to a GNSS receiver: a serial port with a kernel PPS device, or gpsd."""
+"""The links to a GNSS receiver: a serial port with a kernel PPS device, or gpsd.
+
+This file does only the I/O. It hands every report and pulse to a `Receiver`, which works out the time.
+"""
 
 import asyncio
 import contextlib
@@ -21,7 +24,9 @@ _WATCH = b'?WATCH={"enable":true,"json":true,"pps":true};\n'
 _USB_PRECISION = -16  # log2 of seconds; gpsd gives -10 for a pulse over USB and -20 for one by interrupt
 
 
-class _Linked(Clock):
+class _ReceiverClock(Clock):
+    """A clock that a `Receiver` answers for, over a link that is opened again whenever it fails."""
+
     def __init__(self, receiver: Receiver) -> None:
         self._receiver = receiver
 
@@ -49,7 +54,12 @@ class _Linked(Clock):
             await asyncio.sleep(_RETRY)
 
 
-class NmeaClock(_Linked):
+class NmeaClock(_ReceiverClock):
+    """A receiver that sends NMEA sentences on a serial port, and its pulses to a kernel PPS device.
+
+    With `names_next`, a sentence gives the time of the coming pulse, and not of the pulse before it.
+    """
+
     def __init__(
         self,
         receiver: Receiver,
@@ -66,6 +76,7 @@ class NmeaClock(_Linked):
         receiver.pulse_problem = "" if open_pps else "sentences alone are too coarse: set pps or pps_channel"
 
     async def run(self) -> None:
+        """Read the sentences, and the pulses if there is a PPS device, until cancelled."""
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._keep_reading(self._port, self._read_sentences))
             if self._open_pps:
@@ -101,13 +112,16 @@ class NmeaClock(_Linked):
                 await asyncio.sleep(_RETRY)
 
 
-class GpsdClock(_Linked):
+class GpsdClock(_ReceiverClock):
+    """A receiver whose reports and pulses come from gpsd, as JSON over TCP."""
+
     def __init__(self, receiver: Receiver, address: Address) -> None:
         super().__init__(receiver)
         self._address = address
         self._device: str | None = None  # of several receivers, the first with a fix is followed
 
     async def run(self) -> None:
+        """Read gpsd's messages until cancelled, and connect again after each failure."""
         await self._keep_reading(f"gpsd at {self._address}", self._read)
 
     async def _read(self) -> None:
@@ -122,13 +136,22 @@ class GpsdClock(_Linked):
                     )
 
     def on_message(self, message: dict[str, Any], arrival_ns: int, host_offset: int) -> None:
+        """Pass a TPV or PPS message on to the receiver, and ignore the others.
+
+        `arrival_ns` is a monotonic time, and `host_offset` is the host's clock minus the monotonic clock.
+        """
         if message["class"] == "TPV" and self._device in (None, message.get("device")):
             # Status 5 is dead reckoning, and 8 simulated.
             has_fix = message["mode"] >= 2 and message.get("status") not in (5, 8)
-            self._device = message.get("device") if has_fix else self._device
+            if has_fix:
+                self._device = message.get("device")
             text = message.get("time", "")
             is_leap_second = "T23:59:60" in text
-            time_ns = parse_time(text.replace(":59:60", ":59:59")) + is_leap_second * SECOND if text else None
+            time_ns = None
+            if text:
+                time_ns = parse_time(text.replace(":59:60", ":59:59"))
+                if is_leap_second:
+                    time_ns += SECOND
             self._receiver.on_report(Report(has_fix, time_ns, is_leap_second), arrival_ns)
         elif message["class"] == "PPS":
             if message.get("precision", _USB_PRECISION) > _USB_PRECISION:

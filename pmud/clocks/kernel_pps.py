@@ -15,7 +15,7 @@ _DATA = struct.Struct("@IIqiIqiIiqiI")
 
 
 class KernelPps:
-    """Raises OSError when the device is not there, or has gone."""
+    """An open PPS device, such as /dev/pps0. Raises OSError when the device is missing, or has gone."""
 
     def __init__(self, path: Path, falling: bool, ioctl: Callable[..., Any] = fcntl.ioctl) -> None:
         self._device = path.open("rb", buffering=0)
@@ -24,16 +24,18 @@ class KernelPps:
         self._sequence: int | None = None
 
     def fetch(self) -> int | None:
-        """The host's time of a pulse that has come since the last call."""
+        """Return the host's time of the newest pulse in ns, or None if none came since the last call."""
         data = bytearray(_DATA.size)
         self._ioctl(self._device, _FETCH, data)
-        fields = _DATA.unpack(data)
-        sequence, seconds, nanoseconds = (
-            (fields[1], *fields[5:7]) if self._falling else (fields[0], *fields[2:4])
-        )
+        rises, falls, rise_s, rise_ns, _, fall_s, fall_ns, *_ = _DATA.unpack(data)
+        if self._falling:
+            sequence, time_ns = falls, fall_s * SECOND + fall_ns
+        else:
+            sequence, time_ns = rises, rise_s * SECOND + rise_ns
         is_new = self._sequence not in (None, sequence)
         self._sequence = sequence
-        return int(seconds * SECOND + nanoseconds) if is_new else None
+        return int(time_ns) if is_new else None
 
     def close(self) -> None:
+        """Close the device file."""
         self._device.close()

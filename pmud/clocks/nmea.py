@@ -15,19 +15,28 @@ _NO_FIX_MODES = "NEMS"  # none, estimated, manual, simulated
 
 
 class Report(NamedTuple):
+    """What one sentence or message of a receiver says about its fix and the time."""
+
     has_fix: bool | None  # None: this sentence does not say
     time_ns: int | None = None  # a 60th second counts as the first of the next day
     is_leap_second: bool = False
 
 
 class NmeaReader:
+    """Finds sentences in a stream of bytes, and counts those with a wrong checksum."""
+
     def __init__(self) -> None:
         self.bad_checksums = 0
         self._rest = b""
 
     def feed(self, data: bytes) -> list[Report]:
-        """Sentences are found anywhere: amid binary noise, run together, with any line end."""
-        text, end, reports = self._rest + data, 0, []
+        """Return a report for each sentence about time or fix that these bytes complete.
+
+        Sentences are found anywhere: amid binary noise, run together, and with any line end.
+        """
+        text = self._rest + data
+        end = 0
+        reports = []
         for match in _SENTENCE.finditer(text):
             end = match.end()
             if reduce(xor, match[1]) != int(match[2], 16):
@@ -39,38 +48,59 @@ class NmeaReader:
 
 
 def _read_sentence(fields: list[str]) -> Report | None:
-    kind, count = fields[0][2:], len(fields)
-    fields = fields + [""] * 13
-    if fields[0].startswith("P"):  # a maker's own sentence
+    address = fields[0]  # two letters for the talker, and three for the kind of sentence
+    if address.startswith("P"):  # a maker's own sentence
         return None
-    if kind == "RMC" and count >= 10:
-        date = re.fullmatch(r"(\d\d)(\d\d)(\d\d)", fields[9])
-        year = str(int(date[3]) + (1900 if int(date[3]) >= 80 else 2000)) if date else ""
-        has_fix = fields[2] == "A" and not (fields[12] and fields[12] in _NO_FIX_MODES)
-        return _timed(has_fix, fields[1], year, date[2], date[1]) if date else Report(has_fix)
+    kind = address[2:]
+    padded = fields + [""] * 13  # older receivers leave out the last fields
+    if kind == "RMC" and len(fields) >= 10:
+        return _read_rmc(clock=padded[1], status=padded[2], date=padded[9], mode=padded[12])
     if kind == "ZDA":
-        return _timed(None, fields[1], fields[4], fields[3], fields[2])
-    # Timing receivers say "manual" (7) while they hold a surveyed position.
-    if kind == "GGA" and fields[6] != "7":
-        return Report(fields[6] in ("1", "2", "3", "4", "5"))
-    if kind == "GLL" and fields[6] in ("A", "V"):
-        return Report(fields[6] == "A" and not (fields[7] and fields[7] in _NO_FIX_MODES))
+        clock, day, month, year = padded[1:5]
+        return _timed(None, clock, year, month, day)
+    if kind == "GGA":
+        quality = padded[6]
+        if quality == "7":  # timing receivers say "manual" while they hold a surveyed position
+            return None
+        return Report(quality in ("1", "2", "3", "4", "5"))
+    if kind == "GLL":
+        status, mode = padded[6:8]
+        return Report(_has_fix(status, mode)) if status in ("A", "V") else None
     if kind == "GNS":
-        return Report(any(mode not in _NO_FIX_MODES for mode in fields[6]))
+        modes = padded[6]  # a letter for each satellite system
+        return Report(any(mode not in _NO_FIX_MODES for mode in modes))
     return None
 
 
+def _has_fix(status: str, mode: str) -> bool:
+    return status == "A" and not (mode and mode in _NO_FIX_MODES)
+
+
+def _read_rmc(clock: str, status: str, date: str, mode: str) -> Report:
+    has_fix = _has_fix(status, mode)
+    parts = re.fullmatch(r"(\d\d)(\d\d)(\d\d)", date)
+    if parts is None:
+        return Report(has_fix)
+    day, month, year = parts.groups()
+    century = 1900 if int(year) >= 80 else 2000
+    return _timed(has_fix, clock, str(century + int(year)), month, day)
+
+
 def _timed(has_fix: bool | None, clock: str, year: str, month: str, day: str) -> Report:
+    """Return a report with this time of day (hhmmss.ss) and date, or with no time if they are invalid."""
     parts = re.fullmatch(r"(\d\d)(\d\d)([0-5]\d|60)(?:\.(\d*))?", clock)
+    if parts is None:
+        return Report(has_fix)
+    hours, minutes, seconds, fraction = parts.groups()
     try:
-        if parts is None or not 1980 <= int(year) <= 2100:
+        if not 1980 <= int(year) <= 2100:
             return Report(has_fix)
-        minute = datetime(int(year), int(month), int(day), int(parts[1]), int(parts[2]), tzinfo=UTC)
+        minute = datetime(int(year), int(month), int(day), int(hours), int(minutes), tzinfo=UTC)
     except (ValueError, OverflowError):
         return Report(has_fix)
-    is_leap_second = parts[3] == "60"
+    is_leap_second = seconds == "60"
     if is_leap_second and (minute.hour, minute.minute) != (23, 59):
         return Report(has_fix)
     return Report(
-        has_fix, to_ns(minute) + int(parts[3]) * SECOND + fraction_ns(parts[4] or "0"), is_leap_second
+        has_fix, to_ns(minute) + int(seconds) * SECOND + fraction_ns(fraction or "0"), is_leap_second
     )

@@ -1,4 +1,9 @@
-"""Time from linuxptp: the host's clock that ptp4l steers, or the network card's own."""
+"""Time from linuxptp: the host's clock that ptp4l steers, or the network card's own clock (the PHC).
+
+ptp4l is asked for its state through `pmc`. The error bound is the largest recent offset from the master, plus
+the accuracy that the grandmaster states, plus an allowance for the network and for reading the PHC. The PHC
+runs on TAI, so the grandmaster's UTC offset is taken from it.
+"""
 
 import math
 import os
@@ -21,7 +26,7 @@ _POLLS_WITHOUT_SYNC = 4
 
 
 def _accuracy_ns(code: int) -> float:
-    """From 0x20 on, clockAccuracy runs 25 ns, 100 ns, 250 ns, 1 µs and so on."""
+    """Return the error for a clockAccuracy code. From 0x20 on: 25 ns, 100 ns, 250 ns, 1 µs and so on."""
     if not 0x17 <= code <= 0x30:
         return math.inf
     decade, is_whole = divmod(code - 0x20, 2)
@@ -29,7 +34,7 @@ def _accuracy_ns(code: int) -> float:
 
 
 def phc_reader(path: str) -> Callable[[], int]:
-    """Returns a function that gives the card's clock minus the host's. Raises OSError."""
+    """Return a function that gives the card's clock minus the host's, in ns. Raises OSError."""
     device = open(path, "rb")  # noqa: SIM115 - it lasts as long as the function
 
     def read() -> int:
@@ -44,24 +49,20 @@ def phc_reader(path: str) -> Callable[[], int]:
 
 
 class PtpClock(PolledClock):
-    """With hardware stamps ptp4l steers only the card's clock. That one is read, so phc2sys is not needed."""
+    """The clock that ptp4l steers.
+
+    With hardware time stamps, ptp4l steers only the card's clock. pmud then reads that clock from the device
+    `phc`, so phc2sys is not needed.
+    """
 
     def __init__(
         self, socket: str, domain: int, phc: str | None, rule: LockRule, holdover_ppm: float
     ) -> None:
         super().__init__(rule, holdover_ppm)
-        self._line = (
-            "pmc",
-            "-u",
-            "-b",
-            "0",
-            "-d",
-            str(domain),
-            "-s",
-            socket,
-            *(("-i", f"{folder}/pmc") if (folder := os.environ.get("RUNTIME_DIRECTORY")) else ()),
-            *(f"GET {q}" for q in _QUERIES),
-        )
+        self._command = ["pmc", "-u", "-b", "0", "-d", str(domain), "-s", socket]
+        if folder := os.environ.get("RUNTIME_DIRECTORY"):  # where systemd lets pmc make its own socket
+            self._command += ["-i", f"{folder}/pmc"]
+        self._command += [f"GET {query}" for query in _QUERIES]
         self._phc = phc
         self._read_phc: Callable[[], int] | None = None
         self._tai_ahead_ns: int | None = None
@@ -70,14 +71,17 @@ class PtpClock(PolledClock):
         self._sync_times: deque[str] = deque(maxlen=_POLLS_WITHOUT_SYNC)
 
     def ask(self) -> Reading:
+        """Check that the card's clock can be read, and return what `pmc` says of ptp4l."""
         if self._phc and self._read_phc is None:
             self._read_phc = phc_reader(self._phc)
         if read := self._read_phc:
             read()
-        return self.interpret(run_program(*self._line), time.time_ns())
+        return self.interpret(run_program(*self._command), time.time_ns())
 
     def to_utc(self, host_ns: int) -> int:
-        if (read := self._read_phc) and self._tai_ahead_ns is not None:
+        """Return UTC by the card's clock if one is in use, and else the host's time unchanged."""
+        read = self._read_phc
+        if read and self._tai_ahead_ns is not None:
             try:
                 self._correction_ns = read() - self._tai_ahead_ns
             except OSError:  # the next poll reports it
@@ -85,6 +89,7 @@ class PtpClock(PolledClock):
         return host_ns + self._correction_ns
 
     def interpret(self, text: str, now_ns: int) -> Reading:
+        """Return the error bound or the problem in pmc's output. Raises ValueError if fields are missing."""
         pairs = re.findall(r"^\s+([\w.]+) +(\S+) *$", text, re.MULTILINE)
         values = dict(pairs)
         if not {"master_offset", "gm.ClockClass", "currentUtcOffset", "timestamping"} <= values.keys():

@@ -1,4 +1,4 @@
-"""The [clock] table, one model for each kind."""
+"""The [clock] table of the settings file, with one model for each kind of clock."""
 
 from collections.abc import Mapping
 from datetime import UTC, date, datetime
@@ -17,12 +17,14 @@ from pmud.clocks.receiver import Receiver
 from pmud.clocks.simulated import InterruptedClock
 from pmud.clocks.system import LockRule, SystemClock
 from pmud.clocks.timebase import DEFAULT_HOLDOVER_PPM
-from pmud.spells import Spell
+from pmud.interval import PeriodicInterval
 from synchrod.settings import AnyCase, LocalPath, Section, Text
 from synchrod.times import to_ns
 
 
 class ClockSettings(Section):
+    """The keys that every kind of clock has. `summary` is a template that the keys fill in."""
+
     summary: ClassVar[str]
 
     kind: Annotated[str, AnyCase]
@@ -32,27 +34,32 @@ class ClockSettings(Section):
     holdover_ppm: Annotated[float, Field(gt=0, le=1000)] = DEFAULT_HOLDOVER_PPM
 
     def describe(self) -> str:
+        """Return one line that says where the time comes from."""
         pulses = f'PPS on channel "{self.pps_channel}", with seconds named by ' if self.pps_channel else ""
         return pulses + self.summary.format_map(dict(self))
 
     def open(self) -> Clock:
+        """Return the clock. It touches no device or daemon before its `run`."""
         raise NotImplementedError
 
 
 class SimulatedSettings(ClockSettings):
+    """The keys of a clock that claims to be locked, except during its `outage`."""
+
     summary = "a simulated clock, reported as locked"
 
-    outage: Spell | None = None
+    outage: PeriodicInterval | None = None
 
     def open(self) -> Clock:
-        return (
-            InterruptedClock(self.outage, self.holdover_ppm)
-            if self.outage
-            else FixedClock(ClockState(True, 0.0))
-        )
+        """Return a clock that gives the host's time and calls it exact."""
+        if self.outage:
+            return InterruptedClock(self.outage, self.holdover_ppm)
+        return FixedClock(ClockState(locked=True, error_ns=0.0))
 
 
 class _SteeredSettings(ClockSettings):
+    """The keys of a clock that some other program steers, and that is locked within `max_error_us`."""
+
     max_error_us: Annotated[float, Field(gt=0, le=1e6)] = LOCK_LIMIT_NS / 1000
 
     @property
@@ -61,32 +68,42 @@ class _SteeredSettings(ClockSettings):
 
 
 class SystemSettings(_SteeredSettings):
+    """The keys for the host's clock, whatever steers it."""
+
     summary = "the host's clock, locked while the kernel vouches for {max_error_us:g} µs"
 
     def open(self) -> Clock:
+        """Return a clock that asks the kernel for its error bound."""
         return SystemClock(self._rule)
 
 
 class SourceClockSettings(ClockSettings):
+    """The keys for a source that brings its own time, as a merging unit does."""
+
     summary = "the source's own clock"
 
     def open(self) -> Clock:
-        # Only for leap seconds, and the time while no samples come.
+        """Return the host's clock, which serves only for leap seconds and while no samples come."""
         return SystemClock(LockRule(LOCK_LIMIT_NS))
 
 
 class ChronySettings(_SteeredSettings):
+    """The keys for the host's clock when chrony steers it."""
+
     summary = "the host's clock, locked while chrony vouches for {max_error_us:g} µs"
 
     socket: LocalPath | None = None
 
     def open(self) -> Clock:
+        """Return a clock that asks chrony, at `socket` or at chronyc's default."""
         return ChronyClock(
             str(self.socket.absolute()) if self.socket else None, self._rule, self.holdover_ppm
         )
 
 
 class PtpSettings(_SteeredSettings):
+    """The keys for ptp4l. `phc` is the device of the network card's clock."""
+
     summary = "PTP domain {domain}, locked while ptp4l vouches for {max_error_us:g} µs"
 
     socket: LocalPath = Path("/var/run/ptp4l")
@@ -94,6 +111,7 @@ class PtpSettings(_SteeredSettings):
     phc: LocalPath | None = None
 
     def open(self) -> Clock:
+        """Return a clock that asks ptp4l at `socket`."""
         phc = str(self.phc) if self.phc else None
         return PtpClock(str(self.socket), self.domain, phc, self._rule, self.holdover_ppm)
 
@@ -110,6 +128,8 @@ class _ReceiverSettings(ClockSettings):
 
 
 class NmeaSettings(_ReceiverSettings):
+    """The keys for a GNSS receiver on a serial port. `pps` is the kernel's device for its pulses."""
+
     summary = "the receiver on {port}, {baud} baud"
 
     port: LocalPath
@@ -118,15 +138,20 @@ class NmeaSettings(_ReceiverSettings):
     sentence_names: Annotated[Literal["previous", "next"], AnyCase] = "previous"
 
     def describe(self) -> str:
+        """Return the usual line, with the PPS device added if there is one."""
         return super().describe() + (f", with pulses from {self.pps}" if self.pps else "")
 
     def open(self) -> Clock:
-        path, falling = self.pps, self.pps_edge == "falling"
+        """Return a clock that reads the port, and the PPS device if there is one."""
+        path = self.pps
+        falling = self.pps_edge == "falling"
         open_pps = (lambda: KernelPps(path, falling)) if path else None
         return NmeaClock(self._receiver(), str(self.port), self.baud, self.sentence_names == "next", open_pps)
 
 
 class GpsdSettings(_ReceiverSettings):
+    """The keys for a GNSS receiver behind gpsd."""
+
     summary = "gpsd at {url}"
 
     url: Annotated[Text, AfterValidator(lambda url: f"tcp://{parse_address(url, 'tcp', 2947)}")] = (
@@ -134,6 +159,7 @@ class GpsdSettings(_ReceiverSettings):
     )
 
     def open(self) -> Clock:
+        """Return a clock that connects to gpsd at `url`."""
         return GpsdClock(self._receiver(), parse_address(self.url))
 
 

@@ -32,18 +32,25 @@ if sys.platform == "linux":
 
 
 class HostClock(NamedTuple):
+    """What the kernel says of the host's clock: its error bound, and any leap second to come."""
+
     error_ns: float = math.inf  # infinite when it is not synchronised, or the system will not say
     leap: Leap | None = None
 
 
 def read_host_clock() -> HostClock:
+    """Return the kernel's view of the host's clock, from adjtimex. Only Linux gives one."""
     if sys.platform != "linux":
         return HostClock()
     timex = _Timex()
     answer = _adjtimex(ctypes.byref(timex))
     if answer < 0 or answer == _TIME_ERROR or timex.status & _STA_UNSYNC:
         return HostClock()
-    step = bool(timex.status & _STA_INS) - bool(timex.status & _STA_DEL)
+    step = 0
+    if timex.status & _STA_INS:
+        step += 1
+    if timex.status & _STA_DEL:
+        step -= 1
     return HostClock((timex.maxerror + 1) * 1000.0, leap_tonight(time.time_ns(), step))
 
 
@@ -56,6 +63,7 @@ class LockRule:
         self._locked_until_ns: int | None = None
 
     def judge(self, error_ns: float, problem: str = "", leap: Leap | None = None) -> ClockState:
+        """Return the state for this error bound and problem, and remember when the clock was last locked."""
         if not problem and error_ns > self._max_error_ns:
             problem = f"the clock may be off by more than {describe_duration(self._max_error_ns / 1e9)}"
         if problem:
@@ -65,12 +73,14 @@ class LockRule:
 
 
 class SystemClock(Clock):
+    """The host's clock, with the error bound that the kernel keeps for it."""
+
     def __init__(self, rule: LockRule, read: Callable[[], HostClock] = read_host_clock) -> None:
         self._rule = rule
         self._read = read
 
     def state(self) -> ClockState:
+        """Ask the kernel, and return the state that the lock rule makes of its answer."""
         error_ns, leap = self._read()
-        return self._rule.judge(
-            error_ns, "the host's clock is not synchronised" * (error_ns == math.inf), leap
-        )
+        problem = "the host's clock is not synchronised" if error_ns == math.inf else ""
+        return self._rule.judge(error_ns, problem, leap)

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmud.clocks.base import ClockState
+from pmud.clocks.marks import Mark as Mark
+from pmud.clocks.marks import Pulse as Pulse
 
 LARGEST_SKEW = 0.002  # s; the estimators correct it by a short extrapolation
 FAINT = 0.002  # RMS as a share of the span, below which an input has no signal
@@ -49,22 +51,6 @@ class SourceInfo:
     rate_tolerance: float = 0.0  # how far the true rate may be off, as a ratio; 0: it is exact
     has_own_time: bool = False  # its marks are UTC by its own clock, and not by the host's
     has_pulses: bool = False  # its blocks carry PPS edges, which then give the time
-
-
-class Mark(NamedTuple):
-    """The time of one point in the stream of samples, in nanoseconds since 1970."""
-
-    sample: float  # may lie between samples
-    time_ns: int
-    error_ns: float = 0.0
-
-
-class Pulse(NamedTuple):
-    """Where some second began, if this is a true PPS edge."""
-
-    sample: float
-    error_ns: float
-    known_at: int = 0  # the number of samples that had to be seen to find it
 
 
 class Block(NamedTuple):

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from c37118.timing import SECOND
+from pmud.interval import PeriodicInterval
 from pmud.sources.base import Block, Channel, Group, Mark, Source, SourceInfo
 from pmud.sources.paced import Paced
 from pmud.sources.settings import SourceSettings
-from pmud.spells import Spell
 from synchrod.settings import Section
 
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -27,7 +27,7 @@ class Modulation(Section):
     frequency: Annotated[float, Field(gt=0, le=50)] = 1.0
     magnitude: Share = 0.0
     angle: Annotated[float, Field(ge=0, le=180)] = 0.0
-    during: Spell | None = None
+    during: PeriodicInterval | None = None
 
 
 class Ramp(Section):
