@@ -1,5 +1,6 @@
 """Data frames of one configuration, to and from values."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
@@ -7,7 +8,7 @@ from itertools import accumulate
 import numpy as np
 
 from c37118.config import Config
-from c37118.envelope import MAX_FRAME, Envelope, Wrapper, wrapper
+from c37118.envelope import MAX_FRAME, MIN_FRAME, Envelope, Wrapper, wrapper
 from c37118.errors import EncodeError, FrameError
 from c37118.frames import DataFrame, FrameType, Phasor, PmuData
 from c37118.layout import Layout, Values
@@ -15,12 +16,15 @@ from c37118.timing import join_time
 
 
 class DataCodec:
+    """Encodes and decodes the data frames of one stream."""
+
     def __init__(self, config: Config, version: int = 1) -> None:
         self.config = config
         self.layout = Layout(config.pmus)
         self._version = version
 
     def decode(self, envelope: Envelope) -> DataFrame:
+        """Return a frame's scaled values, or raise FrameError if its size does not fit."""
         if len(envelope.body) != self.layout.size:
             raise FrameError(
                 f"a data frame of stream {envelope.id} has {len(envelope.body) + 16} bytes, "
@@ -42,6 +46,7 @@ class DataCodec:
         return DataFrame(envelope.id, time_ns, blocks, envelope.quality)
 
     def encode(self, frame: DataFrame) -> bytes:
+        """Return a frame's bytes, or raise EncodeError if it does not fit the configuration."""
         if frame.id != self.config.id:
             raise EncodeError(f"the frame has ID {frame.id}, but the stream has ID {self.config.id}")
         given = [(len(pmu.phasors), len(pmu.analogs), len(pmu.digitals)) for pmu in frame.pmus]
@@ -62,7 +67,7 @@ class DataCodec:
         return self.encode_rows([frame.time_ns], [frame.quality], row[np.newaxis])[0]
 
     def encode_rows(self, times_ns: Sequence[int], qualities: Sequence[int], values: Values) -> list[bytes]:
-        """One frame for each row of values, which are in the order of `layout`."""
+        """Return one frame for each row of values, which are in the order of `layout`."""
         payloads = [payload.tobytes() for payload in self.layout.encode(values)]
         return list(map(self._wrap, times_ns, qualities, payloads))
 
@@ -72,10 +77,10 @@ class DataCodec:
 
 
 def check_data_size(config: Config, limit: int = MAX_FRAME) -> None:
+    """Raise EncodeError, with advice, if this stream's data frames would have more than `limit` bytes."""
     if config.data_frame_size > limit:
-        fitting = (
-            sum(size <= limit for size in accumulate((pmu.block_size for pmu in config.pmus), initial=16)) - 1
-        )
+        sizes = list(accumulate((pmu.block_size for pmu in config.pmus), initial=MIN_FRAME))
+        fitting = bisect_right(sizes, limit) - 1
         raise EncodeError(
             f"a data frame of {len(config.pmus)} PMUs would take {config.data_frame_size} bytes and the "
             f"limit is {limit}; split the PMUs over streams of at most {fitting}, or send fewer channels"

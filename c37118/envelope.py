@@ -11,6 +11,7 @@ from c37118.timing import split_time
 
 HEAD_SIZE = 14
 QUALITY_OFFSET = 10
+STAMP = slice(6, 14)  # SOC, the time quality byte and FRACSEC
 MIN_FRAME = 16
 MAX_FRAME = 65535
 CRC_START = 0xFFFF
@@ -21,6 +22,8 @@ _HEAD = struct.Struct(">BBHHII")
 
 
 class Envelope(NamedTuple):
+    """A frame of any type, taken apart."""
+
     type: FrameType
     id: int
     soc: int
@@ -30,13 +33,14 @@ class Envelope(NamedTuple):
 
 
 def wrapper(type: FrameType, id: int, time_base: int, body_size: int, version: int = 1) -> Wrapper:
-    """A function of time, time quality and body that makes whole frames. CFG-3 is always version 2."""
+    """Return a function of time, time quality and body that makes whole frames. CFG-3 is always version 2."""
     size = body_size + MIN_FRAME
     if size > MAX_FRAME:
         raise EncodeError(f"the {type.name} frame would take {size} bytes; the limit is {MAX_FRAME}")
     if not 0 < time_base < 1 << 24:
         raise EncodeError(f"time base {time_base} is outside 1 to 16777215")
-    sync, pack = type << 4 | (2 if type == FrameType.CFG3 else version), _HEAD.pack
+    sync = type << 4 | (2 if type == FrameType.CFG3 else version)
+    pack = _HEAD.pack
 
     def wrap_body(time_ns: int, quality: int, body: bytes) -> bytes:
         soc, fracsec = split_time(time_ns, time_base)
@@ -54,6 +58,7 @@ def wrapper(type: FrameType, id: int, time_base: int, body_size: int, version: i
 def wrap(
     type: FrameType, id: int, time_ns: int, time_base: int, quality: int, body: bytes, version: int = 1
 ) -> bytes:
+    """Return a whole frame around a body."""
     return wrapper(type, id, time_base, len(body), version)(time_ns, quality, body)
 
 
@@ -72,15 +77,24 @@ def unwrap(frame: bytes) -> Envelope:
 
 
 def type_of(frame: bytes) -> int:
+    """Return the number of a frame's type, which need not be a known `FrameType`."""
     return frame[1] >> 4
 
 
 def id_of(frame: bytes) -> int:
+    """Return the ID code of a frame's stream."""
     return int.from_bytes(frame[4:6])
 
 
+def is_data_frame(frame: bytes, size: int) -> bool:
+    """Return whether these bytes are one data frame of this size, with a good checksum."""
+    if len(frame) != size or frame[0] != 0xAA:
+        return False
+    return type_of(frame) == FrameType.DATA and not crc_hqx(frame, CRC_START)
+
+
 def split_frames(frames: bytes) -> list[bytes]:
-    """Good frames that lie back to back."""
+    """Cut apart good frames that lie back to back."""
     found, start = [], 0
     while start < len(frames):
         found.append(frames[start : start + int.from_bytes(frames[start + 2 : start + 4])])
@@ -89,7 +103,7 @@ def split_frames(frames: bytes) -> list[bytes]:
 
 
 def restamp(frames: bytes, id: int | None = None, soc: int | None = None) -> bytes:
-    """Good frames, back to back, with another ID or second."""
+    """Return good frames, which lie back to back, with another ID or second."""
     parts = []
     for whole in split_frames(frames):
         frame = bytearray(whole[:-2])

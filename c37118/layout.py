@@ -1,21 +1,23 @@
-"""Data blocks as columns: any mix of formats is converted by a few array operations.
+"""Data blocks to rows of values and back: any mix of formats is converted by a few array operations.
 
-A row of values is float64 and holds, each for all blocks in order: STAT, magnitudes (V, A),
-angles (rad), frequency (Hz), ROCOF (Hz/s), analogs and digital words. NaN is an absent value.
+A payload is read as 16-bit words. For each of the three wire types (float, signed and unsigned integer), a
+`Layout` lists which words belong to which columns, so one gather reads all values of that type. Scales,
+rectangular phasors and the markers of absent integers are then applied to whole sections of the row.
+`row.py` describes the order of the columns.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from c37118.config import Format, PmuConfig
+from c37118.row import BlockSpans, Indices, RowLayout, Values
 from c37118.status import Stat
 
-Values = NDArray[np.float64]
-Indices = NDArray[np.intp]
+__all__ = ["Layout", "Values", "wrap_angle"]
 
 _ABSENT_INTEGER = -32768
 _FLOAT, _SIGNED, _UNSIGNED = ">f4", ">i2", ">u2"
@@ -23,42 +25,24 @@ _RANGES = {_SIGNED: (-32767, 32767), _UNSIGNED: (0, 65535)}
 
 
 def wrap_angle(angle: Values) -> Values:
-    """Angles brought into [-pi, pi]."""
+    """Return the angles, in radians, brought into [-pi, pi]."""
     return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
 
 
-class Layout:
+class Layout(RowLayout):
     """Where each value of some blocks lies in a payload, and in a row of values.
 
     Blocks follow each other from byte 0, unless `offsets` gives each one's (even) first byte.
     """
 
     def __init__(self, pmus: Sequence[PmuConfig], offsets: Sequence[int] | None = None) -> None:
+        super().__init__(pmus)
         self.pmus = tuple(pmus)
         self.size = sum(pmu.block_size for pmu in pmus)
         if offsets is None:
             offsets = [0, *accumulate(pmu.block_size for pmu in pmus)][:-1]
         phasors = [phasor for pmu in pmus for phasor in pmu.phasors]
         analogs = [analog for pmu in pmus for analog in pmu.analogs]
-
-        counts = np.array(
-            [(1, len(p.phasors), len(p.phasors), 1, 1, len(p.analogs), len(p.digitals)) for p in pmus],
-            np.intp,
-        ).reshape(-1, 7)
-        edges = [0, *accumulate(counts.sum(axis=0).tolist())]
-        self.width: int = edges[-1]
-        self._sections = [slice(*pair) for pair in pairwise(edges)]
-        self.stat, self.magnitude, self.angle, self.freq, self.rocof, self.analog, self.digital = (
-            self._sections
-        )
-        starts = np.cumsum(counts, axis=0) - counts + edges[:-1]
-        #: For each block, its columns in each of the seven sections.
-        self.spans = [
-            [slice(start, start + count) for start, count in zip(first, many, strict=True)]
-            for first, many in zip(starts.tolist(), counts.tolist(), strict=True)
-        ]
-        #: For each column, the block that it belongs to.
-        self.owner: Indices = np.concatenate([np.repeat(np.arange(len(pmus)), many) for many in counts.T])
 
         self._map_words(offsets)
         formats = np.array([int(pmu.format) for pmu in pmus], np.intp)
@@ -108,20 +92,8 @@ class Layout:
             np.concatenate([self._words[key] for key in (_FLOAT, _SIGNED, _UNSIGNED)])
         )
 
-    def columns_of(self, blocks: Sequence[int]) -> Indices:
-        """The columns that make up a row of `Layout` for just these blocks, in this order."""
-        spans = [self.spans[block][section] for section in range(len(self._sections)) for block in blocks]
-        return np.array([column for span in spans for column in range(span.start, span.stop)], np.intp)
-
-    def absent(self) -> Values:
-        """A row in which every block is absent."""
-        row = np.full(self.width, np.nan)
-        row[self.stat] = Stat.ABSENT
-        row[self.digital] = 0
-        return row
-
     def decode(self, payloads: bytes, rows: int = 1) -> Values:
-        """Values, shaped (rows, width), from that many payloads of equal size back to back."""
+        """Return the values, shaped (rows, width), of that many payloads of equal size back to back."""
         words = np.frombuffer(payloads, np.uint16).reshape(rows, -1)
         values = np.empty((rows, self.width))
         with np.errstate(invalid="ignore"):  # the peer may send any bit pattern
@@ -155,7 +127,7 @@ class Layout:
             values[:, self._integer_analogs] = np.where(np.isnan(analogs) & present, _ABSENT_INTEGER, analogs)
 
     def encode(self, values: Values) -> NDArray[np.uint8]:
-        """Payloads, shaped (rows, size).
+        """Return the payloads, shaped (rows, size), of rows of values.
 
         A value that its format cannot hold is clamped, and its block is marked "PMU error".
         """
@@ -197,14 +169,19 @@ class Layout:
             wire[rows, blocks] = wire[rows, blocks].astype(np.intp) | Stat.ERROR
 
 
-def _wire_fields(pmu: PmuConfig, spans: Sequence[slice]) -> Iterator[tuple[int, str, int]]:
+def _wire_fields(pmu: PmuConfig, spans: BlockSpans) -> Iterator[tuple[int, str, int]]:
     """A block's fields in wire order: column, wire type, and counts per unit if it is an integer."""
     stat, magnitudes, angles, freq, rocof, analogs, digitals = (range(s.start, s.stop) for s in spans)
     is_float, is_polar = bool(pmu.format & Format.FLOAT_PHASORS), bool(pmu.format & Format.POLAR)
+    if is_float:
+        magnitude_type = angle_type = _FLOAT
+    else:
+        magnitude_type = _UNSIGNED if is_polar else _SIGNED
+        angle_type = _SIGNED
     yield stat[0], _UNSIGNED, 1
     for magnitude, angle in zip(magnitudes, angles, strict=True):
-        yield magnitude, _FLOAT if is_float else _UNSIGNED if is_polar else _SIGNED, 1
-        yield angle, _FLOAT if is_float else _SIGNED, 10_000 if is_polar else 1
+        yield magnitude, magnitude_type, 1
+        yield angle, angle_type, 10_000 if is_polar else 1
     freq_type = _FLOAT if pmu.format & Format.FLOAT_FREQ else _SIGNED
     yield freq[0], freq_type, 1000
     yield rocof[0], freq_type, 100

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from c37118 import Config
-from pdcd.model.channels import Member
+from pdcd.model.pmu import Pmu
 from pdcd.settings.applications import Applications
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 class Plan(NamedTuple):
     settings: Applications
     inputs: Sequence[tuple[Config, bool]]  # each with its freq_is_deviation
-    members: Sequence[Member]
+    members: Sequence[Pmu]
     rate: int
     network: "Network | None"
 

@@ -7,7 +7,8 @@ from typing import ClassVar, Generic, Protocol, TypeVar
 import numpy as np
 
 from c37118.layout import Values
-from pdcd.applications.fleet import Fleet, Record, Rows, Unknown
+from pdcd.applications.fleet import Fleet, Rows, Unknown
+from pdcd.model.records import Record
 from synchrod.tables.cells import number_or_null
 
 

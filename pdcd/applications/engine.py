@@ -10,12 +10,13 @@ from c37118.layout import Values
 from pdcd.applications.controls import Controls
 from pdcd.applications.derived import Derived
 from pdcd.applications.events import EventDetector
-from pdcd.applications.fleet import Fleet, Notify, Record, Rows
+from pdcd.applications.fleet import Fleet, Notify, Rows
 from pdcd.applications.flows import Flows
 from pdcd.applications.modes import ModeMonitor
 from pdcd.applications.pairs import Pairs
 from pdcd.applications.statistics import median
-from pdcd.model.channels import Member
+from pdcd.model.pmu import Pmu
+from pdcd.model.records import Record
 from pdcd.settings.applications import Applications
 
 if TYPE_CHECKING:  # they need SciPy, which the other applications do without
@@ -52,7 +53,7 @@ class Engine:
         return found + (self._state.problems if self._state else [])
 
     def plan(
-        self, settings: Applications, members: Sequence[Member], rate: int, network: "Network | None" = None
+        self, settings: Applications, members: Sequence[Pmu], rate: int, network: "Network | None" = None
     ) -> None:
         """An application whose settings are the same keeps what it has learned. [state] needs the network."""
         notify, is_same_rate = self._notify, rate == self.fleet.rate

@@ -8,12 +8,13 @@ import numpy as np
 
 from c37118.layout import Values
 from pdcd.applications.backlog import Backlog, rekeyed
-from pdcd.applications.fleet import Fleet, Notify, Record, Rows
+from pdcd.applications.fleet import Fleet, Notify, Rows
 from pdcd.applications.localization import SCOPES, WIDE, Evidence, Verdict, localize
 from pdcd.applications.statistics import hop_for, quantile, sliding_statistics
 from pdcd.applications.thresholds import Key, Thresholds
 from pdcd.model.arrays import Mask
 from pdcd.model.channels import main_phasors
+from pdcd.model.records import Record
 from pdcd.settings.applications import EventSettings, Kind
 
 _LEAST_HOPS = 2  # above the threshold, before there is an event

@@ -2,19 +2,20 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from c37118.layout import Layout, Values
 from c37118.timing import slot_time
 from pdcd.model.arrays import Complexes, Integers
-from pdcd.model.channels import Member, channel_names, column_names, column_places, main_phasor
-from pdcd.model.quality import FLAWS
+from pdcd.model.channels import channel_names, main_phasor
+from pdcd.model.outgoing import FLAWS, column_names, column_places
+from pdcd.model.pmu import Pmu
+from pdcd.model.records import Record
 from synchrod.text import nearest
 from synchrod.times import format_time
 
-Record = dict[str, Any]
 #: Is told of each thing that an application finds.
 Notify = Callable[[Record], None]
 
@@ -30,9 +31,7 @@ class Rows(NamedTuple):
 
 
 class Fleet:
-    def __init__(
-        self, members: Sequence[Member], rate: int, substations: Mapping[str, Sequence[str]]
-    ) -> None:
+    def __init__(self, members: Sequence[Pmu], rate: int, substations: Mapping[str, Sequence[str]]) -> None:
         self.members, self.rate = tuple(members), rate
         self.layout = Layout([member.config for member in members])
         self.shift_ns = 0  # from the slots' time, which runs straight through leap seconds, to UTC

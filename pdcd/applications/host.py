@@ -17,11 +17,11 @@ from typing import TYPE_CHECKING, Any, NoReturn, Protocol, cast
 from c37118 import Config
 from pdcd.alignment.slots import AlignedSlot, WaitWindow
 from pdcd.applications.channel import Plan, Slot, Unpacker, packed
-from pdcd.applications.fleet import Record
 from pdcd.applications.wording import describe_finding, describe_notice
 from pdcd.inputs.input import Input
 from pdcd.inputs.virtual import VirtualInput
-from pdcd.model.channels import members_of
+from pdcd.model.pmu import InputDescription, pmus_of
+from pdcd.model.records import Record
 from pdcd.settings.applications import Applications
 from synchrod.metrics import Status
 
@@ -77,7 +77,11 @@ class Host(asyncio.Protocol):
         described = [
             (source.config, source.settings.freq_is_deviation) for source in self.inputs if source.config
         ]
-        members = members_of([(source.settings.id, source.config) for source in inputs], rate)
+        members = [
+            pmu
+            for own in pmus_of([InputDescription("", s.settings.id, s.config) for s in inputs], rate)
+            for pmu in own
+        ]
         if described and (plan := Plan(settings, described, members, rate, self.network)) != self._plan:
             self._plan = plan
             self._write(plan)

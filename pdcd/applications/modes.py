@@ -11,7 +11,8 @@ from c37118.layout import Values
 from pdcd.applications.ambient import Ambient
 from pdcd.applications.backlog import Backlog
 from pdcd.applications.fitting import Fit, detrended, fit_residues, low_pass, onset, pencil, prony
-from pdcd.applications.fleet import Fleet, Notify, Record, Rows, Unknown
+from pdcd.applications.fleet import Fleet, Notify, Rows, Unknown
+from pdcd.model.records import Record
 from pdcd.settings.applications import ModeSettings
 
 _MOST_POINTS = 400  # in a fit; more only cost time

@@ -7,8 +7,9 @@ import numpy as np
 
 from c37118.layout import Values
 from pdcd.applications.derived import Derived
-from pdcd.applications.fleet import Notify, Record, Rows
+from pdcd.applications.fleet import Notify, Rows
 from pdcd.applications.swing import Swing
+from pdcd.model.records import Record
 from pdcd.settings.applications import PairSettings
 
 

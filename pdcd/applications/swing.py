@@ -5,7 +5,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from pdcd.applications.fleet import Record
+from pdcd.model.records import Record
 
 _DEAD, _ALIVE = 0.1, 0.2  # of an end's usual voltage
 _LEAST_RATIO = 0.01  # of one end's usual voltage to the other's; a lower one is only induced

@@ -1,7 +1,7 @@
 """What the applications find, in words."""
 
-from pdcd.applications.fleet import Record
 from pdcd.applications.localization import WIDE
+from pdcd.model.records import Record
 from synchrod.text import listing
 
 UNITS = {"voltage": "V", "frequency": "Hz", "rocof": "Hz/s"}

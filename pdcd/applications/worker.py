@@ -15,7 +15,7 @@ from c37118.timing import slot_time
 from pdcd.alignment.slots import AlignedSlot
 from pdcd.applications.channel import Plan, Slot, Unpacker, packed
 from pdcd.applications.engine import Engine
-from pdcd.applications.fleet import Record
+from pdcd.model.records import Record
 from pdcd.outputs.merger import Described, Merger
 from pdcd.settings import FillSettings
 

@@ -2,13 +2,14 @@
 
 import logging
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from c37118 import Format
 from pdcd.archive.streams import RecordedStream
-from pdcd.model.channels import Member, channel_identities
+from pdcd.model.channels import ChannelIdentity, Channels, channel_identities
+from pdcd.model.pmu import Pmu
 from synchrod.text import unique_names
 
 log = logging.getLogger("pdcd")
@@ -28,7 +29,7 @@ class History:
     def within(self, keys: Collection[int]) -> "History":
         return replace(self, places={key: place for key, place in self.places.items() if key in keys})
 
-    def member(self, streams: Mapping[int, RecordedStream]) -> Member:
+    def member(self, streams: Mapping[int, RecordedStream]) -> Pmu:
         """Its one configuration as it is; or every channel that any has had, as plain floats."""
         versions = [streams[key].config.pmus[place] for key, place in self.places.items()]
         newest, rate = versions[-1], streams[list(self.places)[-1]].config.rate
@@ -36,12 +37,12 @@ class History:
         if not is_adjusted and all(
             replace(pmu, change_count=newest.change_count) == newest for pmu in versions
         ):
-            return Member(self.label, newest, rate)
+            return Pmu(self.label, newest, rate)
         if len(stations := dict.fromkeys(pmu.station for pmu in versions)) > 1:
             log.warning(
                 "PMU %s has had the stations %s, and goes by the last", self.label, ", ".join(stations)
             )
-        kinds: list[dict[Hashable, Any]] = [{}, {}, {}]
+        kinds: list[dict[ChannelIdentity, Any]] = [{}, {}, {}]
         for pmu in versions:
             for kind, identities, own in zip(
                 kinds, channel_identities(pmu), (pmu.phasors, pmu.analogs, pmu.digitals), strict=True
@@ -54,7 +55,7 @@ class History:
             analogs=[replace(analog, scale=1.0, offset=0.0) for analog in kinds[1].values()],
             digitals=list(kinds[2].values()),
         )
-        return Member(self.label, config, rate, [list(kind) for kind in kinds])
+        return Pmu(self.label, config, rate, source_channels=Channels(*map(tuple, kinds)))
 
 
 def trace_histories(

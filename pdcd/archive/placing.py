@@ -1,21 +1,23 @@
 """Puts one stream's frames into rows, with the checks that the concentrator makes."""
 
 from collections import Counter
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from c37118 import Stat, TimeQuality
+from c37118.data_frames import frame_layout
 from c37118.envelope import HEAD_SIZE, QUALITY_OFFSET
-from c37118.layout import Layout, Values
-from c37118.net.data_gate import stat_offsets
+from c37118.layout import Values
 from c37118.timing import stride_of
 from pdcd.archive.runs import Run
 from pdcd.archive.streams import RecordedStream
 from pdcd.model.arrays import Integers, Mask
-from pdcd.model.historian import Chunk, Recording, column_map
-from pdcd.model.quality import FAR_OFF_GRID, FLAWS, check_values, freq_offsets
+from pdcd.model.historian import Historian
+from pdcd.model.outgoing import FAR_OFF_GRID, FLAWS, check_values, freq_offsets
+from pdcd.model.pmu import Pmu
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
 
 _EMPTY = 255  # the rank of no frame; the lower a rank, the better the frame
 
@@ -23,19 +25,20 @@ _EMPTY = 255  # the rank of no frame; the lower a rank, the better the frame
 class Sheet:
     """A stretch of rows that is being filled."""
 
-    def __init__(self, recording: Recording, first: int, end: int) -> None:
-        self.first, self.end = first, end
+    def __init__(self, recording: Historian, first: int, end: int) -> None:
+        self.first, self.end, self._signals = first, end, recording.signals
         self.columns = recording.absent_rows(end - first).T
-        self.ranks = np.full((len(recording.members), end - first), _EMPTY, np.uint8)
+        self.ranks = np.full((len(recording.signals.pmus), end - first), _EMPTY, np.uint8)
         self.strides = np.ones(self.ranks.shape, np.int64)
         self.quality = np.full(end - first, 0xFF, np.uint8)
 
-    def finished(self) -> Chunk:
+    def finished(self) -> PhasorTable:
         present = (self.ranks != _EMPTY).T
         rows = np.flatnonzero(present.any(axis=1))
         is_solid = len(rows) and rows[-1] - rows[0] == len(rows) - 1
         kept = slice(int(rows[0]), int(rows[-1]) + 1) if is_solid else rows
-        return Chunk(
+        return PhasorTable(
+            self._signals,
             self.first + rows,
             self.columns[:, kept].T,
             present[kept],
@@ -45,10 +48,11 @@ class Sheet:
 
 
 class Placer:
-    def __init__(self, stream: RecordedStream, recording: Recording, faults: Counter[str]) -> None:
+    def __init__(self, stream: RecordedStream, recording: Historian, faults: Counter[str]) -> None:
         self._config, self._recording, self._faults = stream.config, recording, faults
         self._frame_size = stream.frame_size
-        self._layout = _layout_in_frame(stream)
+        self._layout = frame_layout(stream.config)
+        self._signals = SignalList([Pmu("", pmu, 1) for pmu in stream.config.pmus], 1)
         self._freq_offsets = freq_offsets(stream.config.pmus, stream.freq_is_deviation)
         self._routes: list[tuple[int, int, Integers, Integers]] = []
         self._runs: list[bytes | memoryview] = []
@@ -56,14 +60,8 @@ class Placer:
 
     def route(self, place: int, member: int) -> None:
         """Send a block of this stream to a PMU's columns."""
-        ours = self._recording.layout
-        maps = column_map(
-            self._config.pmus[place],
-            self._layout.spans[place],
-            self._recording.members[member],
-            ours.spans[member],
-        )
-        self._routes.append((place, member, np.array(maps[0]), np.array(maps[1])))
+        ours, theirs = self._recording.signals.shared_columns(member, self._signals, place)
+        self._routes.append((place, member, np.array(theirs), np.array(ours)))
 
     def add(self, run: Run) -> None:
         if run.size == self._frame_size:
@@ -89,7 +87,7 @@ class Placer:
 
     def _slots(self, frames: NDArray[np.uint8]) -> tuple[Integers, Mask, Mask, Mask]:
         """Also which frames were moved to their slots, have possible stamps, and lie on the grid at all."""
-        rate, own, base = self._recording.rate, max(1, self._config.rate), self._config.time_base
+        rate, own, base = self._recording.signals.rate, max(1, self._config.rate), self._config.time_base
         own = own if rate % own else rate  # a device may send more often than it says
         seconds, fractions = np.ascontiguousarray(frames[:, 6:HEAD_SIZE]).view(">u4").astype(np.int64).T
         fractions = fractions & 0xFFFFFF
@@ -106,13 +104,13 @@ class Placer:
         values[:, layout.stat] = stats
         ranks = 2 * (stats & FLAWS != 0)
         # An inserted leap second has the stamps of the second after it, which is the true one.
-        ranks += ((quality & TimeQuality.LEAP_PENDING != 0) & (slots // self._recording.rate % 86_400 == 0))[
-            :, np.newaxis
-        ]
+        ranks += (
+            (quality & TimeQuality.LEAP_PENDING != 0) & (slots // self._recording.signals.rate % 86_400 == 0)
+        )[:, np.newaxis]
         ranks[(stats & Stat.VALIDITY == Stat.ABSENT) & np.isnan(values[:, layout.freq])] = _EMPTY
         is_one_run = rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
         run = slice(int(rows[0]), int(rows[-1]) + 1)
-        stride = stride_of(self._config.rate, self._recording.rate)
+        stride = stride_of(self._config.rate, self._recording.signals.rate)
         for place, member, sources, targets in self._routes:
             own = ranks[:, place]
             if is_one_run and (sheet.ranks[member, run] == _EMPTY).all() and (own != _EMPTY).all():
@@ -125,31 +123,8 @@ class Placer:
             replaced = rows[best][sheet.ranks[member, rows[best]] != _EMPTY]
             if repeats := int((own != _EMPTY).sum()) - len(best) + len(replaced):
                 self._faults["further frames for an instant that has one"] += repeats
-                sheet.columns[np.ix_(self._recording.layout.columns_of([member]), replaced)] = np.nan
+                sheet.columns[np.ix_(self._recording.signals.columns_of([member]), replaced)] = np.nan
             sheet.columns[np.ix_(targets, rows[best])] = values[best].T[sources]
             sheet.ranks[member, rows[best]], sheet.strides[member, rows[best]] = own[best], stride
         is_better = quality & TimeQuality.CODE <= sheet.quality[rows] & TimeQuality.CODE
         sheet.quality[rows[is_better]] = quality[is_better]
-
-
-def _layout_in_frame(stream: RecordedStream) -> Layout:
-    """Names do not matter to decoding, so a fleet of like devices shares one."""
-    shapes = tuple(
-        (
-            pmu.format,
-            pmu.nominal,
-            tuple((phasor.scale, phasor.angle_offset) for phasor in pmu.phasors),
-            tuple((analog.scale, analog.offset) for analog in pmu.analogs),
-            len(pmu.digitals),
-        )
-        for pmu in stream.config.pmus
-    )
-    known = _layouts(shapes)
-    if not known:
-        known.append(Layout(stream.config.pmus, stat_offsets(stream.config)))
-    return known[0]
-
-
-@lru_cache(maxsize=256)
-def _layouts(shapes: object) -> list[Layout]:
-    return []

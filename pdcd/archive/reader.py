@@ -12,7 +12,9 @@ from pdcd.archive.placing import Placer, Sheet
 from pdcd.archive.run_feed import Feed
 from pdcd.archive.segments import Catalogue, Contents, Span, joined
 from pdcd.archive.streams import parse_line
-from pdcd.model.historian import USUAL_CELLS, Chunk, Recording, Request, chosen, nothing_in_range
+from pdcd.model.historian import USUAL_CELLS, Historian, Request, chosen, nothing_in_range
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
 from synchrod.errors import Failure, UsageError, blame
 from synchrod.times import format_time
 
@@ -25,7 +27,7 @@ _MOST_AHEAD = 120 * SECOND
 _LONGEST_CHUNK = 600  # s
 
 
-class Archived(Recording):
+class Archived(Historian):
     def __init__(self, path: Path, segments: Sequence[Path], request: Request) -> None:
         if request.origin_ns is not None:
             raise UsageError(f"--origin is for a table, and {path} has its own time stamps")
@@ -47,7 +49,7 @@ class Archived(Recording):
         end_ns = written_ns if 0 < end_ns - written_ns < _MOST_AHEAD and written_ns > extent[0] else end_ns
         self._select(path, Request(end_ns - 2 * SECOND, end_ns), extent)
         return slot_time(
-            max((int(chunk.slots[-1]) + 1 for chunk in self.chunks()), default=self.end), self.rate
+            max((int(chunk.slots[-1]) + 1 for chunk in self.tables()), default=self.end), self.signals.rate
         )
 
     def _select(self, path: Path, request: Request, extent: tuple[int, int]) -> None:
@@ -74,31 +76,31 @@ class Archived(Recording):
         rate = request.rate or math.lcm(*(max(1, config.rate) for config in used))
         if rate > _FINEST_GRID:
             raise Failure(f"{path}: its PMUs' rates have no common grid; choose some, or give a rate")
-        super().__init__(path, list(picked.values()), rate, (start_ns, end_ns))
-        self.stream_id = used[0].id if len({config.id for config in used}) == 1 else None
+        stream_id = used[0].id if len({config.id for config in used}) == 1 else None
+        super().__init__(path, SignalList(picked.values(), rate, stream_id), (start_ns, end_ns))
         held = joined(span for own in self._spans.values() for span in own)
         self.rows = min(
             self.rows, rate * sum(min(end, last) - max(start, first) + 1 for start, end, _ in held)
         )
 
-    def chunks(self, cells: int = USUAL_CELLS) -> Iterator[Chunk]:
+    def tables(self, cells: int = USUAL_CELLS) -> Iterator[PhasorTable]:
         faults: Counter[str] = Counter()
         placers: dict[int, Placer] = {}
         for number, history in enumerate(self._histories):
             for key, place in history.places.items():
                 placers[key] = placers.get(key) or Placer(self._streams[key], self, faults)
                 placers[key].route(place, number)
-        rows = min(max(1, cells // self.layout.width), _LONGEST_CHUNK * self.rate)
+        rows = min(max(1, cells // self.signals.width), _LONGEST_CHUNK * self.signals.rate)
         with Feed(self._spans, *self._seconds, faults) as feed:
             first = self.first
             while first < self.end:
                 waiting = [placer.next_slot for placer in placers.values() if placer.next_slot is not None]
                 if feed.next_second is not None:
-                    waiting.append(feed.next_second * self.rate - 1)
+                    waiting.append(feed.next_second * self.signals.rate - 1)
                 if not waiting or (first := max(first, min(waiting))) >= self.end:
                     break
                 sheet = Sheet(self, first, min(first + rows, self.end))
-                for run in feed.through(slot_time(sheet.end, self.rate) // SECOND):
+                for run in feed.through(slot_time(sheet.end, self.signals.rate) // SECOND):
                     if placer := placers.get(run.key):
                         placer.add(run)
                     elif run.key not in self._streams and not feed.is_in_newest:

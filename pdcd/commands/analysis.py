@@ -11,12 +11,13 @@ import numpy as np
 from pydantic import ValidationError
 
 from c37118.layout import Values
-from pdcd.applications.fleet import Record, Rows
+from pdcd.applications.fleet import Rows
 from pdcd.applications.wording import UNITS, describe_finding, describe_place
 from pdcd.commands.analysis_plots import FindingsPlot
 from pdcd.commands.analysis_run import Job, Run, running
 from pdcd.model.channels import main_phasor
-from pdcd.model.historian import Recording
+from pdcd.model.historian import Historian
+from pdcd.model.records import Record
 from pdcd.settings.applications import Applications, EventSettings, ModeSettings
 from synchrod.errors import UsageError
 from synchrod.output import check_writable, open_output
@@ -54,13 +55,13 @@ def _clock(run: Run, time: str) -> str:
     )
 
 
-def _signal_panels(recording: Recording) -> dict[str, dict[str, int]]:
+def _signal_panels(recording: Historian) -> dict[str, dict[str, int]]:
     panels: dict[str, dict[str, int]] = {
         "voltage (% from its median)": {},
         "frequency (Hz)": {},
         "ROCOF (Hz/s)": {},
     }
-    for member, spans in zip(recording.members, recording.layout.spans, strict=True):
+    for member, spans in zip(recording.signals.pmus, recording.signals.spans, strict=True):
         voltage = main_phasor(member.config)
         places = (None if voltage is None else spans[1].start + voltage, spans[3].start, spans[4].start)
         for lines, place in zip(panels.values(), places, strict=True):
@@ -115,8 +116,8 @@ def find_modes(job: Job, changes: dict[str, Any]) -> None:
     _print(job, windows, _mode_table(run, windows))
 
 
-def _in_degrees(recording: Recording, values: Values) -> Values:
-    values[:, recording.layout.angle] = np.degrees(values[:, recording.layout.angle])
+def _in_degrees(recording: Historian, values: Values) -> Values:
+    values[:, recording.signals.angle] = np.degrees(values[:, recording.signals.angle])
     return values
 
 
@@ -160,7 +161,7 @@ def analyse(job: Job, values_path: Path | None) -> None:
     if not settings.model_copy(update={"state": None}).has_applications:
         raise UsageError(f"{job.config}: it has no [events], [modes], [[pair]], [[flow]] or [[control]]")
     with running(job, settings) as run, ExitStack() as stack:
-        channels, width = run.engine.channels, run.recording.layout.width
+        channels, width = run.engine.channels, run.recording.signals.width
         if values_path and not channels:
             raise UsageError("--values: only [[pair]], [[flow]] and [[control]] give values")
         panels = {

@@ -7,9 +7,9 @@ import numpy as np
 
 from c37118.layout import Values
 from c37118.timing import slot_time
-from pdcd.applications.fleet import Record
 from pdcd.model.arrays import Integers, Mask
-from pdcd.model.historian import Recording
+from pdcd.model.historian import Historian
+from pdcd.model.records import Record
 from synchrod.plots import Envelope, draw
 from synchrod.times import parse_time
 
@@ -17,7 +17,7 @@ MOST_LINES = 40  # in a panel
 
 
 class FindingsPlot:
-    def __init__(self, recording: Recording, panels: Mapping[str, Mapping[str, int]]) -> None:
+    def __init__(self, recording: Historian, panels: Mapping[str, Mapping[str, int]]) -> None:
         """Each panel's lines, by their columns in the rows that will be added."""
         self._recording, self._envelope = recording, Envelope()
         self._panels = {
@@ -27,13 +27,13 @@ class FindingsPlot:
         self._origin: int | None = None
 
     def add(self, slots: Integers, values: Values) -> None:
-        rate = self._recording.rate
+        rate = self._recording.signals.rate
         if self._origin is None:
             self._origin = int(slots[0]) // rate * rate if self._recording.is_dated else 0
         self._envelope.add((slots - self._origin) / rate, values[:, self._columns])
 
     def _seconds(self, time: str) -> float:
-        return (parse_time(time) - slot_time(self._origin or 0, self._recording.rate)) / 1e9
+        return (parse_time(time) - slot_time(self._origin or 0, self._recording.signals.rate)) / 1e9
 
     def save(self, path: Path, found: Mapping[str, Sequence[Record]], windows: Sequence[Record] = ()) -> None:
         """Each group of findings is shaded under its name. The windows' modes get panels of their own."""

@@ -10,10 +10,11 @@ import numpy as np
 
 from c37118.layout import Values
 from pdcd.applications.engine import Engine
-from pdcd.applications.fleet import Record, Rows
+from pdcd.applications.fleet import Rows
 from pdcd.commands.progress import with_progress
 from pdcd.formats.recordings import open_recording
-from pdcd.model.historian import Recording, Request
+from pdcd.model.historian import Historian, Request
+from pdcd.model.records import Record
 from pdcd.settings import OfflineSettings
 from pdcd.settings.applications import Applications
 from synchrod.errors import Failure, UsageError
@@ -41,9 +42,9 @@ class Job:
 
 
 class Run:
-    def __init__(self, recording: Recording, settings: Applications) -> None:
+    def __init__(self, recording: Historian, settings: Applications) -> None:
         self.recording, self.findings, self.engine = recording, list[Record](), Engine(self._note)
-        self.engine.plan(settings, recording.members, recording.rate)
+        self.engine.plan(settings, recording.signals.pmus, recording.signals.rate)
         if self.engine.problems:
             raise UsageError(f"{recording.path}: {self.engine.problems[0]}")
 
@@ -58,7 +59,7 @@ class Run:
             self.engine.watch(rows)
             derived = self.engine.derive(rows)
             known += int(chunk.present.sum())
-            trusted += int(np.count_nonzero(~np.isnan(rows.values[:, self.recording.layout.stat])))
+            trusted += int(np.count_nonzero(~np.isnan(rows.values[:, self.recording.signals.stat])))
             if on_rows:
                 on_rows(rows, derived)
         self.engine.finish()

@@ -9,9 +9,10 @@ import numpy as np
 
 from c37118.timing import stride_of
 from pdcd.model.arrays import Integers
-from pdcd.model.channels import Member
-from pdcd.model.historian import Chunk, Recording
-from pdcd.model.quality import FLAWS
+from pdcd.model.historian import Historian
+from pdcd.model.outgoing import FLAWS
+from pdcd.model.pmu import Pmu
+from pdcd.model.table import PhasorTable
 from synchrod.tables.cells import aligned
 from synchrod.text import describe_duration, printable
 
@@ -22,7 +23,7 @@ _GAPS_SHOWN = 20
 class _Tally:
     """A gap is counted at the slower of the rates on its two sides, wherever in time the frames lie."""
 
-    def __init__(self, member: Member, rate: int, first: int) -> None:
+    def __init__(self, member: Pmu, rate: int, first: int) -> None:
         self.member, self._first = member, first
         self._last: int | None = None
         self._stride = stride_of(member.rate, rate)
@@ -52,7 +53,7 @@ class _Tally:
         keep = heapq.heappush if len(self._longest) < _GAPS_KEPT else heapq.heappushpop
         keep(self._longest, (frames * stride, start, frames))
 
-    def record(self, recording: Recording, end: int) -> dict[str, Any]:
+    def record(self, recording: Historian, end: int) -> dict[str, Any]:
         due = (
             -(-self._first // self._stride) * self._stride
             if self._last is None
@@ -75,27 +76,30 @@ class _Tally:
                     "start": recording.time_text(start),
                     "end": recording.time_text(start + length),
                     "frames": frames,
-                    "seconds": length / recording.rate,
+                    "seconds": length / recording.signals.rate,
                 }
                 for length, start, frames in sorted(self._longest, key=lambda gap: gap[1])
             ],
         }
 
 
-def survey(recording: Recording, chunks: Iterator[Chunk], from_first: bool, to_last: bool) -> dict[str, Any]:
+def survey(
+    recording: Historian, chunks: Iterator[PhasorTable], from_first: bool, to_last: bool
+) -> dict[str, Any]:
     """An end of the range that was not given lies at the first or the last frame."""
     tallies, first, end = list[_Tally](), recording.first, recording.end
     for chunk in chunks:
         if not tallies:
             first = int(chunk.slots[0]) if from_first else first
-            tallies = [_Tally(member, recording.rate, first) for member in recording.members]
-        stats = chunk.values[:, recording.layout.stat].astype(np.int64)
+            tallies = [_Tally(member, recording.signals.rate, first) for member in recording.signals.pmus]
+        assert chunk.strides is not None
+        stats = chunk.values[:, recording.signals.stat].astype(np.int64)
         for tally, present, own, strides in zip(
             tallies, chunk.present.T, stats.T, chunk.strides.T, strict=True
         ):
             tally.add(chunk.slots[present], own[present], strides[present])
         end = int(chunk.slots[-1]) + 1 if to_last else end
-    tallies = tallies or [_Tally(member, recording.rate, first) for member in recording.members]
+    tallies = tallies or [_Tally(member, recording.signals.rate, first) for member in recording.signals.pmus]
     pmus = [tally.record(recording, end) for tally in tallies]
     return {"start": recording.time_text(first), "end": recording.time_text(end), "pmus": pmus}
 

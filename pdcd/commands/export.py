@@ -18,7 +18,8 @@ from pdcd.formats.comtrade import write_comtrade
 from pdcd.formats.plot import RecordingPlot
 from pdcd.formats.recordings import open_recording
 from pdcd.formats.text import write_csv, write_json_lines
-from pdcd.model.historian import USUAL_CELLS, Chunk, Recording, Request
+from pdcd.model.historian import USUAL_CELLS, Historian, Request
+from pdcd.model.table import PhasorTable
 from synchrod.errors import Failure, UsageError
 from synchrod.extras import import_extra
 from synchrod.output import check_writable, open_output
@@ -68,15 +69,15 @@ def _check_output(path: Path, output: Path | None) -> None:
 
 
 def _some(
-    recording: Recording, chunks: Iterator[Chunk], also: Callable[[Chunk], None] | None
-) -> Iterator[Chunk]:
+    recording: Historian, chunks: Iterator[PhasorTable], also: Callable[[PhasorTable], None] | None
+) -> Iterator[PhasorTable]:
     """Raises Failure at once if there are none, before anything is written."""
     held = [next(chunks, None)]
     if held[0] is None:
         span = f"{recording.time_text(max(0, recording.first))} to {recording.time_text(recording.end)}"
         raise Failure(f"{recording.path}: it has no such frames from {span}")
 
-    def all_of_them() -> Iterator[Chunk]:
+    def all_of_them() -> Iterator[PhasorTable]:
         while (chunk := held.pop() if held else next(chunks, None)) is not None:
             if also:
                 also(chunk)
@@ -103,13 +104,13 @@ def report_completeness(path: Path, request: Request, as_json: bool, output: Pat
 def load_arrays(path: Path, request: Request) -> dict[str, NDArray[Any]]:
     with open_recording(path, request) as recording:
         columns, times, parts = Columns(recording), [], []
-        for chunk in _some(recording, recording.chunks(), None):
-            times.append(recording.times_ns(chunk.slots))
+        for chunk in _some(recording, recording.tables(), None):
+            times.append(chunk.times_ns)
             parts.append(columns.prepared(chunk, Stat.ABSENT).T)
     arrays: dict[str, NDArray[Any]] = {
         "time": ((np.concatenate(times) + 500) // 1000).astype("datetime64[us]")
     }
     for name, place in zip(columns.names, columns.places.tolist(), strict=True):
         values = np.concatenate([part[place] for part in parts])
-        arrays[name] = values.astype(np.uint16) if place < recording.layout.stat.stop else values
+        arrays[name] = values.astype(np.uint16) if place < recording.signals.stat.stop else values
     return arrays

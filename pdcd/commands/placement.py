@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pdcd.applications.fleet import Record
 from pdcd.applications.state.measurements import Measurements
 from pdcd.applications.state.networks import load_network
 from pdcd.applications.state.placement import fewest_pmus, greedy_order
 from pdcd.applications.state.power_flow import power_flow
 from pdcd.applications.state.scada import read_snapshots, table_rows
 from pdcd.applications.state.sensitivity import best_set, sensitivity
+from pdcd.model.records import Record
 from synchrod.errors import blame
 from synchrod.output import open_output
 from synchrod.plots import check_plot_path, draw

@@ -14,7 +14,8 @@ from c37118 import Config, EncodeError, Server
 from c37118.data_codec import DataCodec
 from c37118.timing import SECOND, describe_rate, slot_time
 from pdcd.formats.recordings import open_recording
-from pdcd.model.historian import Recording, Request
+from pdcd.model.historian import Historian, Request
+from pdcd.model.table import slot_times
 from synchrod import __version__
 from synchrod.errors import Failure, UsageError
 from synchrod.links import OutputLinkSettings, link_doubts
@@ -48,21 +49,21 @@ def replay(path: Path, request: Request, playing: Playing) -> None:
 
 
 class _Player:
-    def __init__(self, recording: Recording, playing: Playing) -> None:
+    def __init__(self, recording: Historian, playing: Playing) -> None:
         self._recording, self._playing = recording, playing
         self._is_current = (
             playing.stamps or ("original" if recording.is_dated and not playing.loop else "current")
         ) == "current"
-        first_id = (recording.stream_id or 1) if playing.id is None else playing.id
-        shares = np.array_split(np.arange(len(recording.members)), len(playing.links))
+        first_id = (recording.signals.stream_id or 1) if playing.id is None else playing.id
+        shares = np.array_split(np.arange(len(recording.signals.pmus)), len(playing.links))
         if not len(shares[-1]) or first_id + len(shares) > 0x10000:
             raise UsageError("there are more --url than PMUs, or than IDs to give them")
-        pmus = recording.layout.pmus
+        pmus = recording.signals.configs
         self._codecs = [
-            DataCodec(Config(id, recording.rate, [pmus[block] for block in blocks]))
+            DataCodec(Config(id, recording.signals.rate, [pmus[block] for block in blocks]))
             for id, blocks in enumerate(shares, first_id)
         ]
-        self._columns = [recording.layout.columns_of(blocks.tolist()) for blocks in shares]
+        self._columns = [recording.signals.columns_of(blocks.tolist()) for blocks in shares]
         self._servers: list[Server] = []
         self._sent = 0
 
@@ -82,8 +83,8 @@ class _Player:
             stamps = "current" if self._is_current else "original"
             log.info(
                 "%d PMU(s) at %s, with %s time stamps",
-                len(recording.members),
-                describe_rate(recording.rate),
+                len(recording.signals.pmus),
+                describe_rate(recording.signals.rate),
                 stamps,
             )
             for doubt in link_doubts(playing.links):
@@ -140,11 +141,11 @@ class _Player:
 
     def _batches(self) -> Iterator[Frames]:
         """Slots move only by whole seconds, which keeps them on their grid and leaves the angles true."""
-        recording, rate = self._recording, self._recording.rate
+        recording, rate = self._recording, self._recording.signals.rate
         played = shift = -1  # the newest slot of the replay's own time, and what is added to a recorded one
         while True:
             newest = None
-            for chunk in recording.every_slot(recording.chunks(_CELLS), _LONGEST_GAP * rate):
+            for chunk in recording.every_slot(recording.tables(_CELLS), _LONGEST_GAP * rate):
                 if played < 0:
                     played = first = self._start(int(chunk.slots[0])) - 1
                 slots = []
@@ -153,10 +154,10 @@ class _Player:
                         shift = -((slot - played - 1) // rate) * rate
                     newest, played = slot, slot + shift
                     slots.append(played)
-                times_ns = recording.times_ns(np.array(slots) if self._is_current else chunk.slots).tolist()
+                times_ns = slot_times(np.array(slots) if self._is_current else chunk.slots, rate).tolist()
                 values = recording.with_whole_words(chunk)
                 streams = [
-                    codec.encode_rows(times_ns, chunk.quality.tolist(), values[:, columns])
+                    codec.encode_rows(times_ns, chunk.time_quality.tolist(), values[:, columns])
                     for codec, columns in zip(self._codecs, self._columns, strict=True)
                 ]
                 yield [
@@ -168,7 +169,7 @@ class _Player:
 
     def _start(self, recorded: int) -> int:
         """The first slot in the replay's own time; and notes when that is due."""
-        rate, now_ns, now = self._recording.rate, time.time_ns(), time.monotonic()
+        rate, now_ns, now = self._recording.signals.rate, time.time_ns(), time.monotonic()
         soon = (now_ns + SECOND // 10) * rate // SECOND + 1
         slot = soon + (recorded - soon) % rate
         self._zero = now + (slot_time(slot, rate) - now_ns) / SECOND * self._is_current

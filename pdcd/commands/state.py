@@ -9,7 +9,7 @@ from typing import TextIO
 
 import numpy as np
 
-from pdcd.applications.fleet import Fleet, Record
+from pdcd.applications.fleet import Fleet
 from pdcd.applications.state import wls
 from pdcd.applications.state.application import StateEstimation
 from pdcd.applications.state.check import checked_mapping
@@ -22,6 +22,7 @@ from pdcd.applications.wording import describe_finding
 from pdcd.commands.progress import with_progress
 from pdcd.formats.recordings import open_recording
 from pdcd.model.historian import Request
+from pdcd.model.records import Record
 from pdcd.settings import OfflineSettings
 from synchrod.errors import Failure, UsageError, blame
 from synchrod.output import check_writable, open_output
@@ -100,7 +101,7 @@ def _estimate_recording(path: Path, request: Request, mapping: Mapping, output: 
         open_recording(path, replace(request, one_era=True)) as recording,
         open_output(output, [path]) as file,
     ):
-        application.follow(fleet := Fleet(recording.members, recording.rate, {}))
+        application.follow(fleet := Fleet(recording.signals.pmus, recording.signals.rate, {}))
         table = _Table(file, mapping)
         for chunk in with_progress(recording):
             for state in application.feed(fleet.trusted(chunk.slots, chunk.values)):

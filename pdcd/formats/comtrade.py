@@ -9,8 +9,11 @@ import numpy as np
 
 from c37118 import Component, TimeQuality
 from c37118.timing import SECOND, slot_time
-from pdcd.model.channels import Member, channel_names, column_places
-from pdcd.model.historian import Chunk, Recording
+from pdcd.model.channels import channel_names
+from pdcd.model.historian import Historian
+from pdcd.model.outgoing import column_places
+from pdcd.model.pmu import Pmu
+from pdcd.model.table import PhasorTable
 from synchrod.errors import Failure, UsageError
 from synchrod.output import replacing
 from synchrod.text import printable
@@ -33,12 +36,12 @@ _MOST_ROWS = 2**32 - 2
 _MOST_EMPTY = 1 << 30  # bytes of rows for instants at which nothing was recorded
 
 
-def write_comtrade(recording: Recording, chunks: Iterator[Chunk], path: Path) -> None:
+def write_comtrade(recording: Historian, chunks: Iterator[PhasorTable], path: Path) -> None:
     """It has a row for every instant from the first to the last, so an absent block is NaN with its STAT."""
     if path.suffix.lower() not in (".cfg", ".dat", ""):
         raise UsageError(f"{path}: COMTRADE is a pair of files, so the name must end in .cfg")
     suffixes = (".CFG", ".DAT") if path.suffix.isupper() else (".cfg", ".dat")
-    layout = recording.layout
+    layout = recording.signals
     places = [column_places(spans) for spans in layout.spans]
     analogs = [place for own in places for place in own if layout.stat.stop <= place < layout.digital.start]
     words = [*range(layout.stat.stop), *range(layout.digital.start, layout.width)]
@@ -59,7 +62,9 @@ def write_comtrade(recording: Recording, chunks: Iterator[Chunk], path: Path) ->
                 rows["time"], rows["number"] = chunk.slots - first, chunk.slots - first + 1
                 with np.errstate(over="ignore"):
                     rows["analogs"] = chunk.values[:, analogs]
-                rows["words"] = np.column_stack([chunk.quality, recording.with_whole_words(chunk)[:, words]])
+                rows["words"] = np.column_stack(
+                    [chunk.time_quality, recording.with_whole_words(chunk)[:, words]]
+                )
                 count, empty = (
                     count + len(rows),
                     empty + row.itemsize * int((~chunk.present.any(axis=1)).sum()),
@@ -68,13 +73,13 @@ def write_comtrade(recording: Recording, chunks: Iterator[Chunk], path: Path) ->
                     raise Failure(
                         "the range is too long, or has too long a gap, for one COMTRADE file; narrow it"
                     )
-                qualities.update(np.unique(chunk.quality).tolist())
+                qualities.update(np.unique(chunk.time_quality).tolist())
                 file.write(rows.tobytes())
         cfg.write_bytes("\r\n".join([*_description(recording, first, count, qualities), ""]).encode())
 
 
-def _description(recording: Recording, first: int, count: int, qualities: set[int]) -> list[str]:
-    members = recording.members
+def _description(recording: Historian, first: int, count: int, qualities: set[int]) -> list[str]:
+    members = recording.signals.pmus
     stations = [_text(member.config.station, 30) for member in members]
     names = [
         s if s and stations.count(s) == 1 else f"{s} {m.label}".strip()
@@ -93,27 +98,27 @@ def _description(recording: Recording, first: int, count: int, qualities: set[in
         for number, word in enumerate(member.config.digitals, 1)
         for bit, flag in enumerate(word.names)
     ]
-    second, fraction_ns = divmod(slot_time(first, recording.rate) + 500, SECOND)
+    second, fraction_ns = divmod(slot_time(first, recording.signals.rate) + 500, SECOND)
     start = f"{datetime.fromtimestamp(second, UTC):%d/%m/%Y,%H:%M:%S}.{fraction_ns // 1000:06}"
     has_leap = any(quality & TimeQuality.LEAP_PENDING for quality in qualities)
     leap = (2 if any(quality & TimeQuality.LEAP_DELETE for quality in qualities) else 1) * has_leap
     return [
-        f"{names[0] if len(names) == 1 else 'synchrod'},{recording.stream_id or 'pdcd'},2013",
+        f"{names[0] if len(names) == 1 else 'synchrod'},{recording.signals.stream_id or 'pdcd'},2013",
         f"{len(analogs) + len(bits)},{len(analogs)}A,{len(bits)}D",
         *(f"{number},{line}" for lines in (analogs, bits) for number, line in enumerate(lines, 1)),
         str(members[0].config.nominal),
         "1",
-        f"{recording.rate},{count}",
+        f"{recording.signals.rate},{count}",
         start,
         start,
         "FLOAT32",
-        repr(1e6 / recording.rate),  # the rows' times count instants
+        repr(1e6 / recording.signals.rate),  # the rows' times count instants
         "0,0",
         f"{max((quality & TimeQuality.CODE for quality in qualities), default=0):X},{leap}",
     ]
 
 
-def _analogs(member: Member, station: str) -> Iterator[str]:
+def _analogs(member: Pmu, station: str) -> Iterator[str]:
     def line(name: str, phase: str, unit: str) -> str:
         return f"{station}:{_text(name, 90)},{phase},{member.label},{unit},{_UNSCALED}"
 

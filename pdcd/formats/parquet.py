@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from pdcd.formats.columns import Columns
-from pdcd.model.historian import Chunk, Recording
+from pdcd.model.historian import Historian
+from pdcd.model.table import PhasorTable
 from synchrod.errors import UsageError
 from synchrod.extras import import_extra
 from synchrod.output import replacing
@@ -22,12 +23,12 @@ log = logging.getLogger("pdcd")
 _MOST_COLUMN_CHUNKS = 25_000
 
 
-def chunk_cells(recording: Recording) -> int:
+def chunk_cells(recording: Historian) -> int:
     """Each chunk becomes a row group, which costs time for every column, so a wide table needs large ones."""
-    return min(max(1 << 21, 1000 * recording.layout.width), 1 << 24)
+    return min(max(1 << 21, 1000 * recording.signals.width), 1 << 24)
 
 
-def write_parquet(recording: Recording, chunks: Iterator[Chunk], path: Path) -> None:
+def write_parquet(recording: Historian, chunks: Iterator[PhasorTable], path: Path) -> None:
     """A long, wide table becomes a folder of parts, which readers open as one table."""
     arrow, parquet = import_extra("pyarrow", "parquet"), import_extra("pyarrow.parquet", "parquet")
     columns = Columns(recording)
@@ -35,15 +36,15 @@ def write_parquet(recording: Recording, chunks: Iterator[Chunk], path: Path) -> 
         (name, arrow.uint16() if is_word else arrow.float64())
         for name, is_word in zip(columns.names, columns.is_word, strict=True)
     ]
-    stations = {member.label: member.config.station for member in recording.members}
-    about = {"synchrod": json.dumps({"rate": recording.rate, "stations": stations})}
+    stations = {member.label: member.config.station for member in recording.signals.pmus}
+    about = {"synchrod": json.dumps({"rate": recording.signals.rate, "stations": stations})}
     schema = arrow.schema([("time", arrow.timestamp("us", "UTC")), *fields], about)
     groups_per_part = max(1, _MOST_COLUMN_CHUNKS // len(fields))
-    is_split = math.ceil(recording.rows * recording.layout.width / chunk_cells(recording)) > groups_per_part
+    is_split = math.ceil(recording.rows * recording.signals.width / chunk_cells(recording)) > groups_per_part
     if is_split and path.exists():
         raise UsageError(f"{path} exists, and so large a table needs that name for a folder of parts")
 
-    def write_part(target: Path, own: Iterator[Chunk]) -> None:
+    def write_part(target: Path, own: Iterator[PhasorTable]) -> None:
         options = {
             "compression": "snappy",
             "use_dictionary": False,
@@ -74,7 +75,7 @@ def write_parquet(recording: Recording, chunks: Iterator[Chunk], path: Path) -> 
     log.warning("%s is a folder of %d parts, which pyarrow and pandas read as one table", path, number)
 
 
-def _arrays(arrow: Any, recording: Recording, columns: Columns, chunk: Chunk) -> list[Any]:
+def _arrays(arrow: Any, recording: Historian, columns: Columns, chunk: PhasorTable) -> list[Any]:
     """Over the chunk's own memory, where its columns are contiguous."""
     count, values = len(chunk.slots), columns.prepared(chunk).T
     values = values if values.strides[1] == values.itemsize else np.ascontiguousarray(values)
@@ -83,7 +84,7 @@ def _arrays(arrow: Any, recording: Recording, columns: Columns, chunk: Chunk) ->
         np.packbits(is_valid, axis=1, bitorder="little"),
         np.asarray(is_valid.all(axis=1)).tolist(),
     )
-    arrays = [arrow.array((recording.times_ns(chunk.slots) + 500) // 1000, arrow.timestamp("us", "UTC"))]
+    arrays = [arrow.array((chunk.times_ns + 500) // 1000, arrow.timestamp("us", "UTC"))]
     word, number, wrap = arrow.uint16(), arrow.float64(), arrow.py_buffer
     for place, is_word in zip(columns.places.tolist(), columns.is_word.tolist(), strict=True):
         data = np.where(is_valid[place], values[place], 0).astype(np.uint16) if is_word else values[place]

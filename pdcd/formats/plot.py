@@ -8,7 +8,8 @@ import numpy as np
 from c37118 import Stat
 from c37118.layout import Values
 from pdcd.model.channels import channel_names
-from pdcd.model.historian import Chunk, Recording
+from pdcd.model.historian import Historian
+from pdcd.model.table import PhasorTable
 from synchrod.plots import Envelope, draw
 
 _MOST_LINES = 36  # in a panel
@@ -18,13 +19,13 @@ _MOST_HOLES = 1000
 class RecordingPlot:
     """Frequencies and magnitudes. Values that STAT rejects are left out, and their times shaded."""
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Historian) -> None:
         self._recording, self._envelope = recording, Envelope()
         self._origin: int | None = None
         self._newest = 0
         self._holes: list[tuple[int, int]] = []  # the longest: their lengths and ends, in slots
         panels: dict[str, dict[str, int]] = {"frequency (Hz)": {}, "voltage (V)": {}, "current (A)": {}}
-        for member, spans in zip(recording.members, recording.layout.spans, strict=True):
+        for member, spans in zip(recording.signals.pmus, recording.signals.spans, strict=True):
             panels["frequency (Hz)"][f"{member.label} {member.config.station}"] = spans[3].start
             for place, (name, phasor) in enumerate(
                 zip(channel_names(member.config)[0], member.config.phasors, strict=True)
@@ -38,8 +39,8 @@ class RecordingPlot:
         }
         self._places = [place for lines in self._panels.values() for place in lines.values()]
 
-    def add(self, chunk: Chunk) -> None:
-        layout, rate = self._recording.layout, self._recording.rate
+    def add(self, chunk: PhasorTable) -> None:
+        layout, rate = self._recording.signals, self._recording.signals.rate
         if self._origin is None:
             self._origin, self._newest = int(chunk.slots[0]) // rate * rate, int(chunk.slots[0])
         is_bad = chunk.present & (chunk.values[:, layout.stat].astype(np.int64) & Stat.VALIDITY != 0)
@@ -55,7 +56,9 @@ class RecordingPlot:
         # Empty rows at the ends of each hole keep lines from being drawn across it.
         marks = np.full((2 * len(self._holes), points.shape[1] + 1), np.nan)
         marks[:, 0] = [
-            slot / self._recording.rate for step, end in self._holes for slot in (end - step + 1, end - 1)
+            slot / self._recording.signals.rate
+            for step, end in self._holes
+            for slot in (end - step + 1, end - 1)
         ]
         marks[:, -2:] = 0, 1
         rows = np.concatenate([np.column_stack([points, np.zeros(len(points))]), marks])

@@ -10,14 +10,14 @@ from pdcd.archive.reader import Archived
 from pdcd.archive.segments import SUFFIX
 from pdcd.formats.captures.archiving import archive_capture
 from pdcd.formats.tables.reader import Tabled
-from pdcd.model.historian import Recording, Request
+from pdcd.model.historian import Historian, Request
 from synchrod.errors import Failure, blame
 from synchrod.pcap import DAMAGE, is_capture
 from synchrod.zipped import unzipped
 
 
 @contextmanager
-def open_recording(path: Path, request: Request) -> Iterator[Recording]:
+def open_recording(path: Path, request: Request) -> Iterator[Historian]:
     """Raises Failure. A capture or a table is first converted in a temporary folder."""
     if not path.exists():
         raise Failure(f"{path}: no such file or folder")

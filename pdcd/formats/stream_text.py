@@ -17,7 +17,7 @@ from c37118 import (
     describe_stat,
 )
 from c37118.timing import SECOND, describe_rate, nearest_slot, slot_time
-from pdcd.model.channels import block_record, column_names
+from pdcd.model.outgoing import block_record, column_names
 from synchrod.errors import Failure
 from synchrod.tables.cells import cell, write_header
 from synchrod.text import printable, unique_names

@@ -18,7 +18,7 @@ from pdcd.alignment.slots import InputTiming, Slot
 from pdcd.archive.frame_buffer import FrameBuffer
 from pdcd.inputs.config_store import ConfigStore
 from pdcd.inputs.redundancy import flaws, same_meaning
-from pdcd.model.quality import FAR_OFF_GRID
+from pdcd.model.outgoing import FAR_OFF_GRID
 from pdcd.protocols.c37118 import LinkPath, Path
 from pdcd.settings import InputSettings
 

@@ -6,3 +6,4 @@ from numpy.typing import NDArray
 Mask = NDArray[np.bool_]
 Integers = NDArray[np.int64]
 Complexes = NDArray[np.complex128]
+Bytes = NDArray[np.uint8]

@@ -4,16 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from c37118 import PmuConfig, Stat
-from c37118.layout import Layout, Values
+from c37118 import Stat
+from c37118.layout import Values
 from c37118.timing import SECOND, slot_time
-from pdcd.model.arrays import Integers, Mask
-from pdcd.model.channels import Member, channel_identities, channel_names
+from pdcd.model.channels import Channels, channel_names
+from pdcd.model.pmu import Pmu
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
 from synchrod.errors import Failure, UsageError
 from synchrod.text import listing, nearest
 from synchrod.times import format_time
@@ -43,54 +43,34 @@ class Request:
         return first_ns if start is None else start, end_ns if end is None else end
 
 
-class Chunk(NamedTuple):
-    """Instants in order, at each of which some PMU is present."""
-
-    slots: Integers
-    values: Values  # rows in the order of the layout; an absent block is NaN but for its STAT
-    present: Mask  # by row and PMU
-    quality: NDArray[np.uint8]  # the time quality byte of the best PMU in the row
-    strides: Integers  # by row and PMU: the slots between its frames then, where it is present
-
-    def only(self, rows: Mask) -> "Chunk":
-        return self if rows.all() else Chunk(*(column[rows] for column in self))  # type: ignore[arg-type]
-
-
-class Recording(ABC):
+class Historian(ABC):
     is_dated = True  # its times are UTC, and not counted from its start
-    stream_id: int | None = None  # if it all came in one stream
 
-    def __init__(self, path: Path, members: Sequence[Member], rate: int, range_ns: tuple[int, int]) -> None:
-        self.path, self.members, self.rate = path, tuple(members), rate
-        self.layout = Layout([member.config for member in members])
+    def __init__(self, path: Path, signals: SignalList, range_ns: tuple[int, int]) -> None:
+        self.path, self.signals, rate = path, signals, signals.rate
         #: The first slot that was asked for, and the one after the last. Times are shown to the microsecond.
         self.first, self.end = (-((500 - time_ns) * rate // SECOND) for time_ns in range_ns)
         self.rows = self.end - self.first  # at most, for planning and progress
 
     @abstractmethod
-    def chunks(self, cells: int = USUAL_CELLS) -> Iterator[Chunk]:
+    def tables(self, cells: int = USUAL_CELLS) -> Iterator[PhasorTable]:
         """Each has about so many values, or fewer. It can be read more than once."""
 
-    def times_ns(self, slots: Integers) -> Integers:
-        seconds, places = np.divmod(slots, self.rate)
-        times: Integers = seconds * SECOND + (2 * places * SECOND + self.rate) // (2 * self.rate)
-        return times
-
     def time_text(self, slot: int) -> str:
-        return format_time(slot_time(slot, self.rate))
+        return format_time(slot_time(slot, self.signals.rate))
 
     def axis_label(self, origin: int) -> str:
         return f"seconds after {self.time_text(origin)}" if self.is_dated or origin else "seconds"
 
     def absent_rows(self, count: int) -> Values:
         """Stored by column, as files want them."""
-        values = np.full((self.layout.width, count), np.nan).T
-        values[:, self.layout.stat] = self.layout.absent()[self.layout.stat]
+        values = np.full((self.signals.width, count), np.nan).T
+        values[:, self.signals.stat] = self.signals.absent()[self.signals.stat]
         return values
 
-    def with_whole_words(self, chunk: Chunk) -> Values:
+    def with_whole_words(self, chunk: PhasorTable) -> Values:
         """For formats whose digital words cannot be absent: a block that lacks one is marked, in place."""
-        values, layout = chunk.values, self.layout
+        values, layout = chunk.values, self.signals
         rows, words = np.nonzero(np.isnan(values[:, layout.digital]))
         blocks = layout.owner[layout.digital][words]
         stats = values[rows, blocks].astype(np.int64)
@@ -100,9 +80,11 @@ class Recording(ABC):
         )
         return values
 
-    def every_slot(self, chunks: Iterator[Chunk], longest_gap: int | None = None) -> Iterator[Chunk]:
+    def every_slot(
+        self, chunks: Iterator[PhasorTable], longest_gap: int | None = None
+    ) -> Iterator[PhasorTable]:
         """With absent rows in each gap between rows, unless it is longer than that."""
-        most, expected = max(1, USUAL_CELLS // self.layout.width), None
+        most, expected = max(1, USUAL_CELLS // self.signals.width), None
         for chunk in chunks:
             gaps = np.diff(chunk.slots, prepend=chunk.slots[0] - 1 if expected is None else expected - 1) - 1
             gaps[gaps > (longest_gap or gaps.max())] = 0
@@ -118,12 +100,13 @@ class Recording(ABC):
                 values = self.absent_rows(len(wanted))
                 values[is_real] = chunk.values[rows[is_real]]
                 slots = chunk.slots[rows] - (places[rows] - wanted)
-                yield Chunk(
+                yield PhasorTable(
+                    self.signals,
                     slots,
                     values,
                     chunk.present[rows] & is_real[:, np.newaxis],
-                    chunk.quality[rows] * is_real,
-                    chunk.strides[rows],
+                    chunk.time_quality[rows] * is_real,
+                    None if chunk.strides is None else chunk.strides[rows],
                 )
 
 
@@ -134,7 +117,7 @@ def nothing_in_range(path: Path, asked_ns: tuple[int, int], held_ns: tuple[int, 
     return Failure(f"{path}: it has no frames from {asked}; it covers {held}")
 
 
-def chosen(members: Sequence[Member], request: Request) -> dict[int, Member]:
+def chosen(members: Sequence[Pmu], request: Request) -> dict[int, Pmu]:
     """By their places, in the order asked for, with only the channels asked for."""
     places = [place for word in request.pmus for place in _places(members, word)] or range(len(members))
     found = {place: members[place] for place in places}
@@ -151,7 +134,7 @@ def chosen(members: Sequence[Member], request: Request) -> dict[int, Member]:
     return {place: _narrowed(member, wanted) for place, member in found.items()}
 
 
-def _places(members: Sequence[Member], word: str) -> list[int]:
+def _places(members: Sequence[Pmu], word: str) -> list[int]:
     for names in (
         [member.label for member in members],
         [member.config.station.casefold() for member in members],
@@ -161,40 +144,15 @@ def _places(members: Sequence[Member], word: str) -> list[int]:
     raise UsageError(f'there is no PMU "{word}"; there are {listing([member.label for member in members])}')
 
 
-def _narrowed(member: Member, wanted: set[str]) -> Member:
+def _narrowed(member: Pmu, wanted: set[str]) -> Pmu:
     """Each channel keeps the name of its column, and each digital word its number."""
     pmu, names = member.config, channel_names(member.config)
     kept = [[place for place, name in enumerate(kind) if name in wanted] for kind in names]
     kept[2] = list(range(max(kept[2], default=-1) + 1))
+    narrowed = member.with_channels(Channels(*kept))
     config = replace(
-        pmu,
+        narrowed.config,
         phasors=[replace(pmu.phasors[place], name=names[0][place]) for place in kept[0]],
         analogs=[replace(pmu.analogs[place], name=names[1][place]) for place in kept[1]],
-        digitals=pmu.digitals[: len(kept[2])],
     )
-    identities = zip(member.identities or channel_identities(pmu), kept, strict=True)
-    return member._replace(
-        config=config, identities=[[kind[place] for place in own] for kind, own in identities]
-    )
-
-
-def column_map(
-    source: PmuConfig, source_spans: Sequence[slice], target: Member, target_spans: Sequence[slice]
-) -> tuple[list[int], list[int]]:
-    """The columns that a block shares with a PMU: in the block's row, and in the recording's."""
-    shared = []
-    for theirs, ours in zip(
-        channel_identities(source), target.identities or channel_identities(target.config), strict=True
-    ):
-        places = {identity: place for place, identity in enumerate(ours)}
-        shared.append(
-            [(place, places[identity]) for place, identity in enumerate(theirs) if identity in places]
-        )
-    one = [(0, 0)]
-    sections = list(
-        zip((one, shared[0], shared[0], one, one, *shared[1:]), source_spans, target_spans, strict=True)
-    )
-    return (
-        [span.start + place for pairs, span, _ in sections for place, _ in pairs],
-        [span.start + place for pairs, _, span in sections for _, place in pairs],
-    )
+    return replace(narrowed, config=config)

@@ -1,47 +1,184 @@
-"""What is asked of every block before it is used, live or from a recording."""
+"""The one judge of quality. The stream, /status, the applications and every export ask it, so they agree.
 
-from collections.abc import Sequence
+The verdict on a block is its STAT word. `judge` adds to the source's STAT whatever else is certainly wrong.
+From there on, everybody reads STAT through the questions below, and nobody looks at the values to decide
+again. docs/data-quality.md states the same rules for users.
+"""
+
+from dataclasses import replace
+from enum import Enum
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from c37118 import Format, PmuConfig, Stat, TimeQuality
-from c37118.layout import Layout, Values, wrap_angle
-from pdcd.model.arrays import Mask
+from c37118 import Stat, TimeQuality, describe_stat
+from c37118.row import Values
+from c37118.timing import SECOND
+from pdcd.model.arrays import Bytes, Integers, Mask
+from pdcd.model.table import PhasorTable
 
-#: With none of these, a block is a valid, synchronised measurement.
-FLAWS = Stat.VALIDITY | Stat.SYNC_LOST | Stat.SORTED_BY_ARRIVAL | Stat.MODIFIED
-FAR_OFF_GRID = 1_000_000  # ns; at 1 Hz from nominal, moving a frame this far is 0.6 % TVE
+#: A frame whose stamp is further from its slot gets STAT bit 12. At 1 Hz from nominal, this is 0.6 % TVE.
+FAR_OFF_GRID_NS = 1_000_000
+#: A stream's own stamps must not run past the end of SOC, so a later second is impossible.
+_LAST_SECOND = 0xFF000000
 _LOWEST_FREQUENCY = 10.0  # Hz; below it lie deviations sent as frequencies, and the 0 of an idle block
-_HIGHEST_FREQUENCY = 200.0
-_IDLE_FREQUENCY = 65.536  # 0 Hz, wrapped in an integer FREQ
+_HIGHEST_FREQUENCY = 200.0  # Hz
+_IDLE_FREQUENCY = 65.536  # Hz; what 0 Hz becomes in an integer FREQ at a nominal 50 Hz
+
+_TIME_FLAWS = Stat.SYNC_LOST | Stat.SORTED_BY_ARRIVAL
+_FLAWS = Stat.VALIDITY | Stat.MODIFIED | _TIME_FLAWS
+_FLAGS_THAT_SPREAD = _TIME_FLAWS | Stat.TRIGGER | Stat.MODIFIED
+
+_Numbers = TypeVar("_Numbers", int, Integers)
+
+# Judging what has come in.
 
 
-def is_impossible(freq: Values) -> Mask:
-    """STAT is no proof: devices mark such blocks as good."""
-    return np.asarray(
-        (freq < _LOWEST_FREQUENCY) | (freq > _HIGHEST_FREQUENCY) | (np.abs(freq - _IDLE_FREQUENCY) < 1e-9)
-    )
+def is_possible_stamp(soc: _Numbers, fracsec: _Numbers, time_base: int) -> bool | Mask:
+    """Return whether a frame's stamp, or each of many, can be a time. Other frames are left out."""
+    return (fracsec <= time_base) & (soc <= _LAST_SECOND)
 
 
-def freq_offsets(pmus: Sequence[PmuConfig], is_deviation: bool) -> Values:
-    return np.array(
-        [pmu.nominal * (is_deviation and bool(pmu.format & Format.FLOAT_FREQ)) for pmu in pmus], float
-    )
+def largest_miss_ns(time_base: int) -> int:
+    """Return how far a stamp may be from its slot before its blocks count as moved."""
+    return max(FAR_OFF_GRID_NS, SECOND // time_base)
 
 
-def check_values(layout: Layout, values: Values, qualities: NDArray[np.uint8], offsets: Values) -> None:
-    """In place, on a row or on many. `qualities` are the time quality bytes of the blocks' frames."""
-    # A frame's time quality would be lost in concentration, so it moves into its blocks' STAT.
-    # An input's bit 10 is about its own configuration; an output raises it for the output's.
-    stat = values[..., layout.stat].astype(np.int64) & ~Stat.CONFIG_CHANGE
-    if qualities.any():
-        stat |= (qualities & TimeQuality.CODE != 0) * Stat.SYNC_LOST
-    freq, angles = values[..., layout.freq], values[..., layout.angle]
-    freq += offsets
-    if (impossible := is_impossible(freq)).any():
-        stat[impossible & (stat & Stat.VALIDITY == 0)] |= Stat.ERROR
-    values[..., layout.stat] = stat
-    if (beyond := np.abs(angles) > 3.1417).any():
-        with np.errstate(invalid="ignore"):
-            angles[beyond] = wrap_angle(angles[beyond])
+def is_impossible_frequency(freq: Values) -> Mask:
+    """Return where no grid can have this frequency. Idle devices send such values with a good STAT."""
+    is_idle = np.abs(freq - _IDLE_FREQUENCY) < 1e-9
+    return np.asarray((freq < _LOWEST_FREQUENCY) | (freq > _HIGHEST_FREQUENCY) | is_idle)
+
+
+def judge(table: PhasorTable, carried: Mask | None = None) -> None:
+    """Add to each block's STAT what is certainly wrong with the block, in place.
+
+    `carried` says by column which signals the source has at all, if it has not all of them.
+    """
+    signals = table.signals
+    # An input's bit 10 is about that input's configuration. An output raises the bit for its own.
+    stats = table.stats & ~Stat.CONFIG_CHANGE
+    if timing := table.block_timing:
+        # A frame has one time quality byte, which concentration would lose.
+        if timing.time_quality.any():
+            stats |= (timing.time_quality & TimeQuality.CODE != 0) * Stat.SYNC_LOST
+        if timing.is_moved is not None:
+            stats |= timing.is_moved * Stat.SORTED_BY_ARRIVAL
+        table.block_timing = None
+    freq = table.values[:, signals.freq]
+    is_wrong = is_impossible_frequency(freq)
+    lacks_frequency = np.isnan(freq)
+    if lacks_frequency.any():
+        has_no_values = lacks_frequency & np.isnan(table.values[:, signals.first_magnitude])
+        if carried is not None:
+            has_no_values &= carried[signals.freq] & carried[signals.first_magnitude]
+        is_wrong |= has_no_values
+    table.stats = with_error(stats, is_wrong) if is_wrong.any() else stats
+
+
+def best_time_quality(time_qualities: Bytes) -> int:
+    """Return the byte with the best clock code among those of several frames."""
+    return int(time_qualities[np.argmin(time_qualities & TimeQuality.CODE)])
+
+
+# Asking for the verdict.
+
+
+def is_good(stats: Integers) -> Mask:
+    """Return which blocks are valid, synchronised measurements that nobody has filled in or computed."""
+    return np.asarray(stats & _FLAWS == 0)
+
+
+def is_invalid(stats: Integers) -> Mask:
+    """Return which blocks are in error, absent or unusable."""
+    return np.asarray(stats & Stat.VALIDITY != 0)
+
+
+def is_absent(stats: Integers) -> Mask:
+    """Return which blocks are absent. A source in test mode sends the same bits, with values."""
+    return np.asarray(stats & Stat.VALIDITY == Stat.ABSENT)
+
+
+def is_unsynchronised(stats: Integers) -> Mask:
+    """Return which blocks come from a clock that is not locked."""
+    return np.asarray(stats & Stat.SYNC_LOST != 0)
+
+
+def is_modified(stats: Integers) -> Mask:
+    """Return which blocks were filled in, computed, or converted from another rate."""
+    return np.asarray(stats & Stat.MODIFIED != 0)
+
+
+def only_good(table: PhasorTable) -> PhasorTable:
+    """Return a copy for the applications: every block that is not good is NaN, its STAT included."""
+    good = is_good(table.stats)
+    is_used = good[:, table.signals.owner] & ~np.isinf(table.values)
+    return replace(table, values=np.where(is_used, table.values, np.nan), present=good)
+
+
+def badness(stats: _Numbers) -> _Numbers:
+    """Rank a block, or each of many, to choose between copies: the lowest wins.
+
+    0 is a block as it was measured. Then come a modified block, one in error, an absent and an unusable one.
+    Time does not count: every copy of a frame has the same clock behind it.
+    """
+    return (stats & (Stat.VALIDITY | Stat.MODIFIED)) >> 9
+
+
+class Condition(Enum):
+    """What keeps a block from being good, from the worst to the mildest."""
+
+    INVALID = 1
+    UNSYNCHRONISED = 2
+    MARKED_UPSTREAM = 3  # valid and synchronised, but not measured as it stands
+
+
+class Fault(NamedTuple):
+    """Why a block is not good, for the operator."""
+
+    condition: Condition
+    reason: str  # about the input, as in "it marks its data as absent"
+
+
+def explain(sent_stat: int, judged_stat: int, freq: float) -> Fault:
+    """Say why a block is not good, given its STAT before and after `judge`."""
+    marks = f"it marks its data as {describe_stat(judged_stat & (Stat.VALIDITY | Stat.SYNC_LOST))}"
+    if sent_stat & Stat.VALIDITY:
+        return Fault(Condition.INVALID, marks)
+    if judged_stat & Stat.VALIDITY and np.isnan(freq):
+        return Fault(Condition.INVALID, "it sends no values, and marks them as good")
+    if judged_stat & Stat.VALIDITY:
+        return Fault(
+            Condition.INVALID, f"it marks {freq:g} Hz as good; it is idle, or needs freq_is_deviation"
+        )
+    if judged_stat & Stat.SYNC_LOST:
+        return Fault(Condition.UNSYNCHRONISED, marks)
+    mark = describe_stat(judged_stat & _FLAWS)
+    return Fault(Condition.MARKED_UPSTREAM, f"it marks its data as {mark}, which the applications leave out")
+
+
+# Marking what pdcd itself makes.
+
+
+def with_error(stats: Integers, where: Mask | bool = True) -> Integers:
+    """Return the STAT words with "PMU error" in these blocks, unless they are invalid already."""
+    return np.where(where & (stats & Stat.VALIDITY == 0), stats | Stat.ERROR, stats)
+
+
+def as_modified(stats: Integers, where: Mask | bool = True) -> Integers:
+    """Return the STAT words with bit 9 in these blocks: they are filled in, computed or picked."""
+    return np.where(where, stats | Stat.MODIFIED, stats)
+
+
+def as_unusable(stats: Integers, where: Mask) -> Integers:
+    """Return the STAT words with these blocks marked as unusable."""
+    return np.where(where, stats | Stat.UNUSABLE, stats)
+
+
+def combined(stats: Integers, nearest_row: int) -> Integers:
+    """Return the STAT of blocks computed from several rows: as bad as the worst, in every respect."""
+    result = np.bitwise_or.reduce(stats, axis=0) & _FLAGS_THAT_SPREAD | Stat.MODIFIED
+    result |= stats[nearest_row] & Stat.TRIGGER_REASON
+    for field in (Stat.VALIDITY, Stat.TIME_ERROR, Stat.UNLOCKED_FOR):
+        result |= (stats & field).max(axis=0)
+    return np.asarray(result)

@@ -13,7 +13,7 @@ from c37118.timing import SECOND, describe_rate, slot_time
 from pdcd.alignment.aligner import typical_offset
 from pdcd.concentrator import Concentrator
 from pdcd.inputs.input import Input
-from pdcd.model.quality import is_impossible
+from pdcd.model.outgoing import is_impossible
 from synchrod.metrics import Status
 from synchrod.text import describe_duration, listing
 

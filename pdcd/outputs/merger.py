@@ -11,7 +11,7 @@ from c37118.envelope import HEAD_SIZE, QUALITY_OFFSET
 from c37118.layout import Layout, Values
 from pdcd.alignment.slots import AlignedSlot
 from pdcd.model.arrays import Integers, Mask
-from pdcd.model.quality import check_values, freq_offsets
+from pdcd.model.outgoing import check_values, freq_offsets
 from pdcd.settings import FillSettings
 from pdcd.stages.fill import Filler
 

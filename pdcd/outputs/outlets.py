@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 import json
 
-from pdcd.applications.fleet import Record
+from pdcd.model.records import Record
 from pdcd.outputs.aligned import Outlet
 from pdcd.protocols.nats.connection import Broker
 from pdcd.protocols.nats.publisher import Publisher

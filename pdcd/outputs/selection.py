@@ -10,7 +10,7 @@ import numpy as np
 
 from c37118 import Format, PmuConfig, Stat
 from c37118.layout import Layout, Values
-from pdcd.model.channels import channel_identities, channel_names
+from pdcd.model.channels import ChannelIdentity, channel_identities, channel_names
 from pdcd.outputs.merger import Described, Merger
 from pdcd.settings import OutputSettings, PmuChanges
 
@@ -28,7 +28,9 @@ class Origin(NamedTuple):
     input: Hashable
     id: int
     repeat: int  # among that input's blocks of this ID
-    channels: tuple[tuple[Hashable, ...], ...]  # phasors, analogs and digital words, by their identities
+    channels: tuple[
+        tuple[ChannelIdentity, ...], ...
+    ]  # phasors, analogs and digital words, by their identities
 
 
 def _blocks(entry: Described) -> Iterator[tuple[int, int, PmuConfig]]:

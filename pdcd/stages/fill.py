@@ -5,7 +5,7 @@ import numpy as np
 from c37118 import Stat
 from c37118.layout import Layout, Values, wrap_angle
 from pdcd.model.arrays import Integers, Mask
-from pdcd.model.quality import FLAWS
+from pdcd.model.outgoing import FLAWS
 from pdcd.settings import FillMethod
 from pdcd.stages.neighbours import Neighbours
 

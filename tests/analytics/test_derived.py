@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from c37118 import Config, PmuConfig
-from pdcd.model.channels import members_of
+from pdcd.model.pmu import InputDescription, pmus_of
 from tests.support.grids import Run, isone, members, rows, seconds
 
 TIME = np.arange(45) / 30
@@ -139,4 +139,5 @@ def test_a_missing_channel_is_named():
 
 def test_a_pmu_that_has_not_answered_keeps_its_label_from_a_namesake():
     config = Config(7, 50, [PmuConfig(7, "second")])
-    assert [member.label for member in members_of([(7, None), (7, config)], 50)] == ["7_2"]
+    inputs = [InputDescription("silent", 7, None), InputDescription("heard", 7, config)]
+    assert [[pmu.label for pmu in pmus] for pmus in pmus_of(inputs, 50)] == [[], ["7_2"]]

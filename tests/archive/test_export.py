@@ -277,7 +277,7 @@ def test_a_segment_may_be_packed_or_deleted_while_it_is_read(tmp_path):
         scribe.record([stream(1)], FIRST, 12)
     paths = sorted(tmp_path.iterdir())
     with open_recording(tmp_path, Request()) as recording:
-        chunks = recording.chunks(cells=50)
+        chunks = recording.tables(cells=50)
         first = next(chunks)
         paths[0].unlink()
         pack_segment(paths[1])

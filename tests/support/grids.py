@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 from c37118 import PhasorChannel, PmuConfig
 from pdcd.applications.engine import Engine
 from pdcd.formats.recordings import open_recording
-from pdcd.model.channels import Member
 from pdcd.model.historian import Request
+from pdcd.model.pmu import Pmu
 from pdcd.settings.applications import Applications
 from synchrod.times import parse_time
 
@@ -22,9 +22,9 @@ def isone_path(data):
 def isone(data, first_pmu=2):
     """Its PMUs, slots and rows. The thesis leaves out PMU 1."""
     with open_recording(isone_path(data), Request(pmus=list(map(str, range(first_pmu, 36))))) as recording:
-        chunks = list(recording.chunks())
+        chunks = list(recording.tables())
     slots, values = (np.concatenate([getattr(c, name) for c in chunks]) for name in ("slots", "values"))
-    return recording.members, slots, values
+    return recording.signals.pmus, slots, values
 
 
 def seconds(time):
@@ -35,7 +35,7 @@ def members(count, rate, stations=None):
     phasors = [PhasorChannel("V"), PhasorChannel("I", is_current=True)]
     stations = stations or [f"PMU {id}" for id in range(1, count + 1)]
     return [
-        Member(str(id), PmuConfig(id, station, phasors, nominal=60), rate)
+        Pmu(str(id), PmuConfig(id, station, phasors, nominal=60), rate)
         for id, station in enumerate(stations, 1)
     ]
 

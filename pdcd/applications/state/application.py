@@ -10,11 +10,12 @@ import numpy as np
 from c37118 import Component, Config, PhasorChannel, PmuConfig
 from c37118.layout import Values
 from c37118.timing import slot_time
-from pdcd.applications.fleet import Fleet, Notify, Record, Rows
+from pdcd.applications.fleet import Fleet, Notify, Rows
 from pdcd.applications.state.estimate import Estimate
 from pdcd.applications.state.mapping import Mapping, Wiring
 from pdcd.applications.state.tracker import Tracker
 from pdcd.model.arrays import Complexes, Integers
+from pdcd.model.records import Record
 from synchrod.metrics import Histogram
 from synchrod.tables.cells import number_or_null
 

@@ -12,7 +12,7 @@ from pdcd.applications.state.measurements import Measurements
 from pdcd.applications.state.network import Network
 from pdcd.applications.state.scada import read_snapshots
 from pdcd.applications.state.wls import observed
-from pdcd.model.channels import members_of
+from pdcd.model.pmu import InputDescription, pmus_of
 from pdcd.settings import Settings
 from synchrod.errors import UsageError
 from synchrod.text import listing
@@ -40,7 +40,7 @@ def describe_state(
         f"state: {settings.method}, on {network.name} with {len(network.nodes)} buses and "
         f"{len(network.branches)} branches; {len(mapping.names)} phasors, {len(settings.breaker)} breakers"
     ]
-    members = members_of(inputs, 1)
+    members = [pmu for own in pmus_of([InputDescription("", *entry) for entry in inputs], 1) for pmu in own]
     doubts = [f"{fault} (as last seen)" for fault in Wiring(mapping, Fleet(members, 1, {})).faults]
     if any(config is None for _, config in inputs):
         doubts = [fault for fault in doubts if "there is no PMU" not in fault]

@@ -14,9 +14,11 @@ from c37118.timing import SECOND, slot_time, stride_of
 from pdcd.formats.tables.columns import KINDS, Column, Heading, headings, read_columns
 from pdcd.formats.tables.pmus import gather
 from pdcd.model.arrays import Integers, Mask
-from pdcd.model.channels import Member
-from pdcd.model.historian import USUAL_CELLS, Chunk, Recording, Request, chosen, column_map, nothing_in_range
-from pdcd.model.quality import FAR_OFF_GRID, check_values, is_impossible
+from pdcd.model.historian import USUAL_CELLS, Historian, Request, chosen, nothing_in_range
+from pdcd.model.outgoing import FAR_OFF_GRID, check_values, is_impossible
+from pdcd.model.pmu import Pmu
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
 from synchrod.progress import progress_bar
 from synchrod.tables.delimited import Row, Table, open_table
 from synchrod.tables.time_column import TimeColumn, find_grid
@@ -30,7 +32,7 @@ _MOST_DRIFT = 0.011  # of times that are summed from a step such as 0.033
 _RATES_OF_60_HZ = (12, 15, 30, 60, 120)
 
 
-class Tabled(Recording):
+class Tabled(Historian):
     """The text is parsed once, into a file of numbers, so that every fault in it shows before any is used."""
 
     def __init__(self, path: Path, folder: Path, request: Request) -> None:
@@ -55,22 +57,19 @@ class Tabled(Recording):
         rate = self._place_in_time(path, times_ns)
         extent = (slot_time(int(self._slots[0]), rate), slot_time(int(self._slots[-1]) + 1, rate))
         members = [
-            Member(label, replace(config, nominal=_nominal(frequency, rate)), _own_rate(rate, step))
+            Pmu(label, replace(config, nominal=_nominal(frequency, rate)), _own_rate(rate, step))
             for (label, config, _), frequency, step in zip(pmus, frequencies, counts, strict=True)
         ]
         picked = chosen(members, request)
-        super().__init__(path, list(picked.values()), rate, range_ns := request.range_ns(*extent))
+        stream_id = members[0].config.id if len(members) == 1 else None
+        super().__init__(
+            path, SignalList(picked.values(), rate, stream_id), range_ns := request.range_ns(*extent)
+        )
         self._from, self._to = self._slots.searchsorted([self.first, self.end]).tolist()
         if self._from >= self._to:
             raise nothing_in_range(path, range_ns, extent)
         self.rows = self._to - self._from
-        self.stream_id = members[0].config.id if len(members) == 1 else None
-        self._sources = np.empty(self.layout.width, np.intp)
-        for number, place in enumerate(picked):
-            sources, targets = column_map(
-                members[place].config, self._all.spans[place], self.members[number], self.layout.spans[number]
-            )
-            self._sources[targets] = sources
+        self._sources = self.signals.map_from(SignalList(members, rate))
 
     def _convert(
         self, table: Table, clock: TimeColumn, places: dict[Column, int]
@@ -154,9 +153,9 @@ class Tabled(Recording):
             )
         return rate
 
-    def chunks(self, cells: int = USUAL_CELLS) -> Iterator[Chunk]:
-        layout, step = self.layout, max(1, cells // self._all.width)
-        strides = np.array([stride_of(member.rate, self.rate) for member in self.members])
+    def tables(self, cells: int = USUAL_CELLS) -> Iterator[PhasorTable]:
+        layout, step = self.signals, max(1, cells // self._all.width)
+        strides = np.array([stride_of(member.rate, self.signals.rate) for member in self.signals.pmus])
         for start in range(self._from, self._to, step):
             rows = slice(start, min(start + step, self._to))
             numbers = np.memmap(self._numbers, np.float64, "r").reshape(-1, self._all.width)
@@ -167,13 +166,14 @@ class Tabled(Recording):
             values[:, layout.stat] = (
                 stats | (present & self._is_moved[rows, np.newaxis]) * Stat.SORTED_BY_ARRIVAL
             )
-            chunk = Chunk(
+            chunk = PhasorTable(
+                self.signals,
                 self._slots[rows],
                 values,
                 present,
                 np.zeros(len(values), np.uint8),
                 np.broadcast_to(strides, present.shape),
-            ).only(present.any(axis=1))
+            ).rows(present.any(axis=1))
             if len(chunk.slots):
                 yield chunk
 

@@ -11,7 +11,7 @@ from c37118.config_bytes import config_bytes
 from c37118.data_codec import DataCodec, check_data_size
 from c37118.envelope import HEAD_SIZE, QUALITY_OFFSET
 from c37118.timing import join_time
-from pdcd.model.channels import block_record
+from pdcd.model.outgoing import block_record
 from pdcd.protocols.nats.connection import Broker
 from pdcd.protocols.nats.spool import Message, Spool
 from pdcd.settings import OutputSettings

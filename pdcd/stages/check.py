@@ -1,0 +1,56 @@
+"""The first stage: brings a source's values into pdcd's form, and has their quality judged."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from c37118 import Format
+from c37118.layout import wrap_angle
+from pdcd.model import quality
+from pdcd.model.arrays import Mask
+from pdcd.model.pmu import Pmu
+from pdcd.model.signals import SignalList
+from pdcd.model.stage import Stage
+from pdcd.model.table import PhasorTable
+
+_LARGEST_ANGLE = 3.1417  # rad; a little over pi, so that a rounded pi is passed on as it came
+
+
+class Check(Stage):
+    """Every value passes through this stage, live or from a recording. It remembers nothing.
+
+    `carried` says by column which signals the source has at all, for a table that has only some.
+    """
+
+    def __init__(self, carried: Mask | None = None) -> None:
+        self._carried = carried
+
+    def configure(self, signals: SignalList) -> SignalList:
+        """Return the same signals, but with every frequency complete."""
+        self._signals = signals
+        self._freq_offsets = None
+        if any(pmu.freq_is_deviation for pmu in signals.pmus):
+            self._freq_offsets = np.array([_freq_offset(pmu) for pmu in signals.pmus])
+            pmus = [replace(pmu, freq_is_deviation=False) for pmu in signals.pmus]
+            self._signals = SignalList(pmus, signals.rate, signals.stream_id)
+        return self._signals
+
+    def process(self, table: PhasorTable) -> PhasorTable:
+        """Complete the frequencies, wrap the angles and settle STAT, all in place."""
+        signals = table.signals = self._signals
+        if self._freq_offsets is not None:
+            table.values[:, signals.freq] += self._freq_offsets
+        angles = table.values[:, signals.angle]
+        is_beyond = np.abs(angles) > _LARGEST_ANGLE
+        if is_beyond.any():
+            with np.errstate(invalid="ignore"):  # an infinite angle becomes NaN
+                angles[is_beyond] = wrap_angle(angles[is_beyond])
+        quality.judge(table, self._carried)
+        return table
+
+
+def _freq_offset(pmu: Pmu) -> float:
+    """An integer FREQ is always a deviation, and decoding has added the nominal frequency to it."""
+    if pmu.freq_is_deviation and pmu.config.format & Format.FLOAT_FREQ:
+        return pmu.config.nominal
+    return 0.0
