@@ -39,6 +39,16 @@ def is_possible_stamp(soc: _Numbers, fracsec: _Numbers, time_base: int) -> bool 
     return (fracsec <= time_base) & (soc <= _LAST_SECOND)
 
 
+def is_leap_second(soc: Integers, time_qualities: Bytes) -> Mask:
+    """Return which frames belong to an inserted leap second. They have the stamps of the second after it."""
+    return np.asarray((time_qualities & TimeQuality.LEAP_PENDING != 0) & (soc % 86_400 == 0))
+
+
+def has_as_good_a_clock(time_qualities: Bytes, others: Bytes) -> Mask:
+    """Return where a time quality byte has the clock code of the other byte, or a better one."""
+    return np.asarray(time_qualities & TimeQuality.CODE <= others & TimeQuality.CODE)
+
+
 def largest_miss_ns(time_base: int) -> int:
     """Return how far a stamp may be from its slot before its blocks count as moved."""
     return max(FAR_OFF_GRID_NS, SECOND // time_base)
@@ -97,6 +107,11 @@ def is_invalid(stats: Integers) -> Mask:
 def is_absent(stats: Integers) -> Mask:
     """Return which blocks are absent. A source in test mode sends the same bits, with values."""
     return np.asarray(stats & Stat.VALIDITY == Stat.ABSENT)
+
+
+def is_only_absent(stats: Integers) -> Mask:
+    """Return which blocks are absent, and have no other flag that `judge` would pass on."""
+    return np.asarray(stats & ~Stat.CONFIG_CHANGE == Stat.ABSENT)
 
 
 def is_unsynchronised(stats: Integers) -> Mask:
