@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from c37118.layout import Values
 from c37118.timing import stride_of
-from pdcd.applications.fleet import Fleet, Rows
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
 
 
 def rekeyed(
@@ -31,18 +32,18 @@ class Backlog:
         self._next: int | None = None  # the slot after the newest
         self._due = 0  # the slot after the next window's last
 
-    def follow(self, fleet: Fleet, keys: Sequence[Hashable], columns: Sequence[int]) -> None:
+    def follow(self, signals: SignalList, keys: Sequence[Hashable], columns: Sequence[int]) -> None:
         """Columns that stay keep their past."""
         self._values, self.keys = rekeyed(self._values, self.keys, keys), keys
         self._columns = np.array(columns, np.intp)
-        owners = fleet.layout.owner[self._columns].tolist()
+        owners = signals.owner[self._columns].tolist()
         self._strides = np.array(
-            [stride_of(fleet.members[owner].rate, fleet.rate) for owner in owners], np.int64
+            [stride_of(signals.pmus[owner].rate, signals.rate) for owner in owners], np.int64
         )
 
-    def add(self, rows: Rows) -> Iterator[tuple[int, Values]]:
+    def add(self, table: PhasorTable) -> Iterator[tuple[int, Values]]:
         """Each window that the rows complete, after the slot that follows it."""
-        slots, values, taken = rows.slots, rows.values[:, self._columns], 0
+        slots, values, taken = table.slots, table.values[:, self._columns], 0
         while taken < len(slots):
             first = int(slots[taken])
             if self._next is None or not 0 <= first - self._next <= self._length + self._step:

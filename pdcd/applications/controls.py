@@ -7,7 +7,7 @@ import numpy as np
 
 from c37118.layout import Values, wrap_angle
 from pdcd.applications.derived import Derived
-from pdcd.applications.fleet import Rows
+from pdcd.model.table import PhasorTable
 from pdcd.settings.applications import ControlSettings
 
 _LONGEST_DELAY = 1.0  # s; a prediction over more would be a guess
@@ -22,19 +22,19 @@ class Controls(Derived[ControlSettings]):
         self._timing = np.array([(entry.predict, entry.extra_delay_ms / 1000) for entry in entries]).T
 
     def _resolve(self, entry: ControlSettings) -> Sequence[int]:
-        return [*map(self._fleet.phasor, entry.between), *map(self._fleet.pmu, entry.between)]
+        return [*map(self._signals.find_phasor, entry.between), *map(self._signals.find_pmu, entry.between)]
 
-    def _compute(self, rows: Rows) -> Values:
-        layout, (predicts, extra) = self._fleet.layout, self._timing[:, self._resolved]
+    def _compute(self, table: PhasorTable, delay_s: float) -> Values:
+        layout, (predicts, extra) = table.signals, self._timing[:, self._resolved]
         angle, freq, rocof = (
-            rows.values[:, section.start + second] - rows.values[:, section.start + first]
+            table.values[:, section.start + second] - table.values[:, section.start + first]
             for section, (first, second) in (
                 (layout.angle, self._numbers[:2]),
                 (layout.freq, self._numbers[2:]),
                 (layout.rocof, self._numbers[2:]),
             )
         )
-        ahead = np.where(predicts, rows.delay + extra if 0 <= rows.delay <= _LONGEST_DELAY else np.nan, 0.0)
+        ahead = np.where(predicts, delay_s + extra if 0 <= delay_s <= _LONGEST_DELAY else np.nan, 0.0)
         rocof = np.nan_to_num(rocof)  # some sources give none
         turned = np.where(predicts, 2 * np.pi * ahead * (freq + rocof * ahead / 2), 0.0)
         return np.stack(

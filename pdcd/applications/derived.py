@@ -7,8 +7,9 @@ from typing import ClassVar, Generic, Protocol, TypeVar
 import numpy as np
 
 from c37118.layout import Values
-from pdcd.applications.fleet import Fleet, Rows, Unknown
 from pdcd.model.records import Record
+from pdcd.model.signals import SignalList, UnknownSignal
+from pdcd.model.table import PhasorTable
 from synchrod.tables.cells import number_or_null
 
 
@@ -35,27 +36,27 @@ class Derived(ABC, Generic[_S]):
 
     @abstractmethod
     def _resolve(self, entry: _S) -> Sequence[int]:
-        """The numbers by which `_compute` finds an entry's channels. Raises Unknown."""
+        """The numbers by which `_compute` finds an entry's channels. Raises UnknownSignal."""
 
     @abstractmethod
-    def _compute(self, rows: Rows) -> Values:
+    def _compute(self, table: PhasorTable, delay_s: float) -> Values:
         """By row, resolved entry and quantity."""
 
-    def follow(self, fleet: Fleet) -> None:
-        self._fleet, self.problem, found = fleet, "", {}
+    def follow(self, signals: SignalList) -> None:
+        self._signals, self.problem, found = signals, "", {}
         for place, entry in enumerate(self.settings):
             try:
                 found[place] = self._resolve(entry)
-            except Unknown as error:
+            except UnknownSignal as error:
                 self.problem = self.problem or f'[[{self.table}]] "{entry.name}": {error}'
         self._resolved, self._numbers = list(found), np.array(list(found.values()), np.int64).T
 
-    def feed(self, rows: Rows) -> Values:
+    def feed(self, table: PhasorTable, delay_s: float) -> Values:
         """By row and channel."""
-        values = np.full((len(rows.slots), *self._newest.shape), np.nan)
+        values = np.full((len(table), *self._newest.shape), np.nan)
         if self._resolved:
             with np.errstate(invalid="ignore", divide="ignore"):
-                values[:, self._resolved] = self._compute(rows)
+                values[:, self._resolved] = self._compute(table, delay_s)
         self._newest = values[-1]
         return values.reshape(len(values), -1)
 

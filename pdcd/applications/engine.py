@@ -1,6 +1,6 @@
 """All the applications that the settings switch on, over one fleet."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -10,13 +10,15 @@ from c37118.layout import Values
 from pdcd.applications.controls import Controls
 from pdcd.applications.derived import Derived
 from pdcd.applications.events import EventDetector
-from pdcd.applications.fleet import Fleet, Notify, Rows
+from pdcd.applications.findings import Notify
 from pdcd.applications.flows import Flows
 from pdcd.applications.modes import ModeMonitor
 from pdcd.applications.pairs import Pairs
 from pdcd.applications.statistics import median
-from pdcd.model.pmu import Pmu
+from pdcd.applications.substations import substations_of
 from pdcd.model.records import Record
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
 from pdcd.settings.applications import Applications
 
 if TYPE_CHECKING:  # they need SciPy, which the other applications do without
@@ -35,7 +37,7 @@ class Engine:
         self._pairs: Pairs | None = None
         self._flows: Flows | None = None
         self._controls: Controls | None = None
-        self.fleet = Fleet((), 0, {})
+        self._signals = SignalList((), 0)
         self._notify = notify
 
     @property
@@ -52,11 +54,10 @@ class Engine:
         found += [each.problem for each in self.derived if each.problem]
         return found + (self._state.problems if self._state else [])
 
-    def plan(
-        self, settings: Applications, members: Sequence[Pmu], rate: int, network: "Network | None" = None
-    ) -> None:
+    def plan(self, settings: Applications, signals: SignalList, network: "Network | None" = None) -> None:
         """An application whose settings are the same keeps what it has learned. [state] needs the network."""
-        notify, is_same_rate = self._notify, rate == self.fleet.rate
+        rate = signals.rate
+        notify, is_same_rate = self._notify, rate == self._signals.rate
 
         def kept(old: _A | None, own: Any, make: Callable[[Any], _A]) -> _A | None:
             if old and is_same_rate and old.settings == own:
@@ -70,13 +71,15 @@ class Engine:
         self._pairs = kept(self._pairs, settings.pair, lambda own: Pairs(own, notify, self._pairs))
         self._flows = kept(self._flows, settings.flow, Flows)
         self._controls = kept(self._controls, settings.control, Controls)
-        self._settings, self.fleet = settings, Fleet(members, rate, settings.analytics.substations)
+        self._settings, self._signals = settings, signals
         if (model := (settings.state, network, rate)) != self._model:
             self._model = model
             self._renew_state(network)
-        for each in (self.events, self.modes, self._state, *self.derived):
+        if self.events:
+            self.events.follow(signals, substations_of(signals, settings.analytics.substations))
+        for each in (self.modes, self._state, *self.derived):
             if each:
-                each.follow(self.fleet)
+                each.follow(self._signals)
 
     def _renew_state(self, network: "Network | None") -> None:
         if self._state:
@@ -88,15 +91,15 @@ class Engine:
 
             self._state = StateEstimation(Mapping(self._settings.state, network), True, self._notify)
 
-    def derive(self, rows: Rows) -> Values:
+    def derive(self, table: PhasorTable, delay_s: float = 0.0) -> Values:
         """By row and channel."""
-        return np.hstack([np.empty((len(rows.slots), 0)), *(each.feed(rows) for each in self.derived)])
+        return np.hstack([np.empty((len(table), 0)), *(each.feed(table, delay_s) for each in self.derived)])
 
-    def watch(self, rows: Rows) -> None:
+    def watch(self, table: PhasorTable) -> None:
         """The applications that take their time, which nothing waits for."""
         for each in (self.events, self.modes):
             if each:
-                each.feed(rows)
+                each.feed(table)
 
     def finish(self) -> None:
         for each in (self.events, self.modes, self._state):
@@ -104,24 +107,24 @@ class Engine:
                 each.finish()
 
     def virtual_configs(self) -> list[Config]:
-        id, nominal = self._settings.analytics.virtual_id, self.fleet.members[0].config.nominal
+        id, nominal = self._settings.analytics.virtual_id, self._signals.pmus[0].config.nominal
         pmu = PmuConfig(
             id or 0, "ANALYTICS", analogs=list(map(AnalogChannel, self.channels)), nominal=nominal
         )
-        derived = Config(id, self.fleet.rate, [pmu]) if id and self.derived else None
+        derived = Config(id, self._signals.rate, [pmu]) if id and self.derived else None
         return list(filter(None, (derived, self._state.virtual_config(nominal) if self._state else None)))
 
-    def virtual_rows(self, rows: Rows) -> list[Values]:
+    def virtual_rows(self, table: PhasorTable, delay_s: float) -> list[Values]:
         """From one slot, a row for each virtual stream. Frequency and ROCOF are the fleet's medians."""
-        analogs, layout, found = self.derive(rows)[0], self.fleet.layout, []
-        both = np.column_stack([rows.values[0, layout.freq], rows.values[0, layout.rocof]])
+        analogs, layout, found = self.derive(table, delay_s)[0], self._signals, []
+        both = np.column_stack([table.values[0, layout.freq], table.values[0, layout.rocof]])
         rates = median(both)
         if self._settings.analytics.virtual_id and self.derived:
             validity = Stat.ABSENT if np.isnan(rates[0]) else Stat.ERROR * bool(np.isnan(analogs).any())
             analogs *= np.nan if validity == Stat.ABSENT else 1
             found.append(np.concatenate([[validity | Stat.MODIFIED], rates, analogs]))
         if self._state:
-            (state,) = self._state.feed(rows)
+            (state,) = self._state.feed(table)
             found += (
                 [self._state.virtual_row(state, *rates)] if self._state.mapping.settings.virtual_id else []
             )

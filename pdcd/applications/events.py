@@ -2,19 +2,22 @@
 
 from collections import Counter, deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from c37118.layout import Values
 from pdcd.applications.backlog import Backlog, rekeyed
-from pdcd.applications.fleet import Fleet, Notify, Rows
+from pdcd.applications.findings import Notify, TimeText
 from pdcd.applications.localization import SCOPES, WIDE, Evidence, Verdict, localize
 from pdcd.applications.statistics import hop_for, quantile, sliding_statistics
 from pdcd.applications.thresholds import Key, Thresholds
 from pdcd.model.arrays import Mask
 from pdcd.model.channels import main_phasors
 from pdcd.model.records import Record
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
 from pdcd.settings.applications import EventSettings, Kind
 
 _LEAST_HOPS = 2  # above the threshold, before there is an event
@@ -50,6 +53,8 @@ class _Event:
 class EventDetector:
     """It decides once a second. The first `learn_s` are judged afterwards, once they are learned from."""
 
+    _time_text: TimeText
+
     def __init__(self, settings: EventSettings, rate: int, notify: Notify) -> None:
         self.settings, self._notify = settings, notify
         self._length, self._hop = settings.window_s * rate, hop_for(rate)
@@ -62,10 +67,10 @@ class EventDetector:
         self._counts: Counter[tuple[str, str]] = Counter()
         self._recent: deque[Record] = deque(maxlen=_RECENT)
 
-    def follow(self, fleet: Fleet) -> None:
+    def follow(self, fleet: SignalList, substations: Sequence[str]) -> None:
         signals: dict[Key, int] = {}
         phases: list[list[int]] = []  # of PMUs with no positive sequence; their mean is judged
-        for member, spans in zip(fleet.members, fleet.layout.spans, strict=True):
+        for member, spans in zip(fleet.pmus, fleet.spans, strict=True):
             voltages = [spans[1].start + place for place in main_phasors(member.config)]
             phases += [voltages] * (len(voltages) == 3)
             places = {"frequency": spans[3].start, "rocof": spans[4].start}
@@ -82,18 +87,20 @@ class EventDetector:
                 _Second(end, *(rekeyed(table, old, keys) for table in tables)) for end, *tables in self._first
             ]
         self._phase_columns, self._previous = np.array(phases, np.intp), np.zeros((2, len(keys)))
+        self._substations = substations
         self._backlog.follow(fleet, keys, list(signals.values()))
         self._thresholds.follow(keys)
-        self._owners = fleet.layout.owner[list(signals.values())]
+        self._owners = fleet.owner[list(signals.values())]
         self._signals = {
             kind: np.flatnonzero([own == kind for _, own in keys]) for kind in self.settings.signals
         }
 
-    def feed(self, rows: Rows) -> None:
+    def feed(self, table: PhasorTable) -> None:
+        self._time_text = table.time_text
         if len(phases := self._phase_columns):
-            rows = rows._replace(values=rows.values.copy())
-            rows.values[:, phases[:, 0]] = rows.values[:, phases].mean(axis=2)
-        for end, window in self._backlog.add(rows):
+            table = replace(table, values=table.values.copy())
+            table.values[:, phases[:, 0]] = table.values[:, phases].mean(axis=2)
+        for end, window in self._backlog.add(table):
             self._take(end, window)
 
     def finish(self) -> None:
@@ -217,7 +224,7 @@ class EventDetector:
         )
         excited, excesses = event.excited[0] | event.excited[1], np.sqrt(np.maximum(peaks**2 - usual**2, 0))
         owners = self._owners[signals].tolist()
-        substations = [self._fleet.substations[owner] for owner in owners]
+        substations = [self._substations[owner] for owner in owners]
         verdict = localize(
             Evidence(event.healthy, excited, peaks, excesses, event.likeness),
             substations,
@@ -229,13 +236,13 @@ class EventDetector:
         is_news = event.verdict is None or verdict.scope != event.verdict.scope
         is_news |= event.verdict is not None and verdict.scope != WIDE and verdict.pmus != event.verdict.pmus
         members, strongest = (
-            [self._fleet.members[owners[place]] for place in verdict.pmus],
+            [self._fleet.pmus[owners[place]] for place in verdict.pmus],
             int((excesses * excited).argmax()),
         )
         record = {
             "type": "event",
             "state": "revised" if event.record else "started",
-            "start": self._fleet.time_text(event.start),
+            "start": self._time_text(event.start),
             "end": None,
             "signal": kind,
             "scope": verdict.scope,
@@ -254,7 +261,7 @@ class EventDetector:
     def _end(self, kind: Kind) -> None:
         event = self._open.pop(kind)
         if event.record:
-            record = event.record | {"state": "ended", "end": self._fleet.time_text(event.last)}
+            record = event.record | {"state": "ended", "end": self._time_text(event.last)}
             self._counts[kind, record["scope"]] += 1
             self._recent.appendleft(record)
             self._notify(record)

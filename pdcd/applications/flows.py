@@ -8,7 +8,7 @@ import numpy as np
 
 from c37118.layout import Values
 from pdcd.applications.derived import Derived
-from pdcd.applications.fleet import Rows
+from pdcd.model.table import PhasorTable
 from pdcd.settings.applications import FlowSettings
 
 
@@ -38,11 +38,11 @@ class Flows(Derived[FlowSettings]):
         ).T
 
     def _resolve(self, entry: FlowSettings) -> Sequence[int]:
-        other = self._fleet.phasor(entry.current or entry.far_voltage or "", bool(entry.current))
-        return self._fleet.phasor(entry.voltage), other
+        other = self._signals.find_phasor(entry.current or entry.far_voltage or "", bool(entry.current))
+        return self._signals.find_phasor(entry.voltage), other
 
-    def _compute(self, rows: Rows) -> Values:
-        voltage, other = (self._fleet.phasors(rows.values, numbers) for numbers in self._numbers)
+    def _compute(self, table: PhasorTable, delay_s: float) -> Values:
+        voltage, other = (table.phasors(numbers) for numbers in self._numbers)
         (own, mutual), (of_size, of_angle) = (
             self._admittances[:, self._resolved],
             self._errors[:, self._resolved],

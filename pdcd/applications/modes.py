@@ -10,9 +10,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from c37118.layout import Values
 from pdcd.applications.ambient import Ambient
 from pdcd.applications.backlog import Backlog
+from pdcd.applications.findings import Notify, TimeText
 from pdcd.applications.fitting import Fit, detrended, fit_residues, low_pass, onset, pencil, prony
-from pdcd.applications.fleet import Fleet, Notify, Rows, Unknown
 from pdcd.model.records import Record
+from pdcd.model.signals import SignalList, UnknownSignal
+from pdcd.model.table import PhasorTable
 from pdcd.settings.applications import ModeSettings
 
 _MOST_POINTS = 400  # in a fit; more only cost time
@@ -33,6 +35,8 @@ _NOTABLE = {"freq": 0.002, "rocof": 0.01, "ang": 0.1, "mag": 5e-4}
 
 
 class ModeMonitor:
+    _time_text: TimeText
+
     def __init__(self, settings: ModeSettings, rate: int, notify: Notify) -> None:
         self.settings, self._notify, self._rate = settings, notify, rate
         self._length = round(settings.window_s * rate)
@@ -54,26 +58,28 @@ class ModeMonitor:
         self._alarm: Record | None = None
         self._misses = 0
 
-    def follow(self, fleet: Fleet) -> None:
-        self._fleet, columns, self.problem = fleet, dict[str, int](), ""
+    def follow(self, signals: SignalList) -> None:
+        columns, self.problem = dict[str, int](), ""
         for name in self.settings.columns:
             try:
-                columns.update([fleet.column(name)])
-            except Unknown as error:
+                signal = signals.find(name)
+                columns[signal.name] = signal.column
+            except UnknownSignal as error:
                 self.problem = str(error)
         if not self.settings.columns:
             columns = {
-                f"{m.label}.freq": spans[3].start
-                for m, spans in zip(fleet.members, fleet.layout.spans, strict=True)
+                f"{m.label}.freq": spans.freq.start
+                for m, spans in zip(signals.pmus, signals.spans, strict=True)
             }
         if self._length < _LEAST_POINTS:
             self.problem, columns = f"a window must hold {_LEAST_POINTS} frames or more", {}
         self._names = list(columns)
         self._ambient.follow(self._names)
-        self._backlog.follow(fleet, self._names, list(columns.values()))
+        self._backlog.follow(signals, self._names, list(columns.values()))
 
-    def feed(self, rows: Rows) -> None:
-        for end, window in self._backlog.add(rows):
+    def feed(self, table: PhasorTable) -> None:
+        self._time_text = table.time_text
+        for end, window in self._backlog.add(table):
             if self._backlog.is_new:
                 self.finish()
             self._backlog.is_new = False
@@ -118,14 +124,14 @@ class ModeMonitor:
         )
         is_clear = is_clear and (excess > 1 or 2 * fit.energies[modes[0]] >= _LEAST_SHARE * fit.energy)
         return {
-            "start": self._fleet.time_text(end - self._length),
-            "end": self._fleet.time_text(end),
+            "start": self._time_text(end - self._length),
+            "end": self._time_text(end),
             **self._described(fit, modes[0]),
             "column": names[lead],
             "snr_db": fit.snr_db,
             "credible": bool(is_clear and typical >= least),
             "unusual": bool(is_unusual or self.settings.min_amplitude is not None),
-            "onset": self._fleet.time_text(end - self._length + first * self._thinning) if first else None,
+            "onset": self._time_text(end - self._length + first * self._thinning) if first else None,
             "alarm": False,
             "shape": [
                 {"column": names[place], "size": float(abs(ratio)), "angle": float(np.angle(ratio, deg=True))}

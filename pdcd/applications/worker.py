@@ -15,7 +15,10 @@ from c37118.timing import slot_time
 from pdcd.alignment.slots import AlignedSlot
 from pdcd.applications.channel import Plan, Slot, Unpacker, packed
 from pdcd.applications.engine import Engine
+from pdcd.model import quality
 from pdcd.model.records import Record
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
 from pdcd.outputs.merger import Described, Merger
 from pdcd.settings import FillSettings
 
@@ -40,7 +43,8 @@ class Worker:
 
     def _plan(self, plan: Plan) -> None:
         self._log = plan.settings.analytics.log
-        self._engine.plan(plan.settings, plan.members, plan.rate, plan.network)
+        self._signals = SignalList(plan.members, plan.rate)
+        self._engine.plan(plan.settings, self._signals, plan.network)
         inputs = [Described(place, *entry) for place, entry in enumerate(plan.inputs)]
         self._merger = Merger(inputs, plan.rate, FillSettings(), marks_picked=False)
         configs = self._engine.virtual_configs()
@@ -49,18 +53,19 @@ class Worker:
 
     def _take(self, slot: Slot) -> None:
         assert self._merger is not None
-        fleet, missing = self._engine.fleet, np.array([frame is None for frame in slot.frames])
+        missing = np.array([frame is None for frame in slot.frames])
         row = self._merger.merge(AlignedSlot(slot.number, slot.frames, missing, moved=slot.moved))
-        fleet.shift_ns = slot.shift_ns
-        delay = (time.time_ns() - slot_time(slot.number, fleet.rate) - slot.shift_ns) / 1e9
-        rows = fleet.trusted(np.array([slot.number]), row.values[np.newaxis], delay)
-        virtual = zip(self._codecs, self._engine.virtual_rows(rows), strict=True)
+        delay = (time.time_ns() - slot_time(slot.number, self._signals.rate) - slot.shift_ns) / 1e9
+        table = PhasorTable.absent(self._signals, np.array([slot.number]))
+        table.values, table.leap_shift_ns = row.values[np.newaxis], slot.shift_ns
+        table = quality.only_good(table)
+        virtual = zip(self._codecs, self._engine.virtual_rows(table, delay), strict=True)
         self._send(
             "slot",
             slot.number,
             [codec.encode_rows([0], [row.quality], own[np.newaxis])[0] for codec, own in virtual],
         )
-        self._engine.watch(rows)
+        self._engine.watch(table)
         if (now := time.monotonic()) >= self._status_due:
             self._status_due, status = now + _STATUS_INTERVAL, self._engine.status()
             status["problems"] += [self._log_problem] * bool(self._log_problem)

@@ -11,13 +11,13 @@ import numpy as np
 from pydantic import ValidationError
 
 from c37118.layout import Values
-from pdcd.applications.fleet import Rows
 from pdcd.applications.wording import UNITS, describe_finding, describe_place
 from pdcd.commands.analysis_plots import FindingsPlot
 from pdcd.commands.analysis_run import Job, Run, running
 from pdcd.model.channels import main_phasor
 from pdcd.model.historian import Historian
 from pdcd.model.records import Record
+from pdcd.model.table import PhasorTable
 from pdcd.settings.applications import Applications, EventSettings, ModeSettings
 from synchrod.errors import UsageError
 from synchrod.output import check_writable, open_output
@@ -103,10 +103,12 @@ def find_modes(job: Job, changes: dict[str, Any]) -> None:
     given, windows = job.settings(), list[Record]()
     own = _overridden(given.modes or ModeSettings(), changes)
     with running(job, Applications(modes=own)) as run:
-        monitor, fleet = run.engine.modes, run.engine.fleet
+        monitor = run.engine.modes
         assert monitor is not None
         monitor.on_window = windows.append
-        lines = dict(map(fleet.column, own.columns)) or _signal_panels(run.recording)["frequency (Hz)"]
+        lines = {s.name: s.column for s in map(run.recording.signals.find, own.columns)} or _signal_panels(
+            run.recording
+        )["frequency (Hz)"]
         plot = FindingsPlot(run.recording, {"signal": lines}) if job.plot else None
         run.go(
             (lambda rows, _: plot.add(rows.slots, _in_degrees(run.recording, rows.values))) if plot else None
@@ -182,7 +184,7 @@ def analyse(job: Job, values_path: Path | None) -> None:
         if file:
             write_header(file, ["time", *channels])
 
-        def on_rows(rows: Rows, derived: Values) -> None:
+        def on_rows(rows: PhasorTable, derived: Values) -> None:
             extremes[:] = np.fmin.reduce([extremes[0], *derived]), np.fmax.reduce([extremes[1], *derived])
             if plot:
                 plot.add(rows.slots, np.hstack([rows.values, derived]))
@@ -216,6 +218,6 @@ def analyse(job: Job, values_path: Path | None) -> None:
     )
 
 
-def _write_values(file: TextIO, run: Run, rows: Rows, derived: Values) -> None:
+def _write_values(file: TextIO, run: Run, rows: PhasorTable, derived: Values) -> None:
     for slot, row in zip(rows.slots.tolist(), derived.tolist(), strict=True):
         file.write(f"{run.recording.time_text(slot)},{','.join(map(cell, row))}\n")

@@ -10,11 +10,12 @@ import numpy as np
 
 from c37118.layout import Values
 from pdcd.applications.engine import Engine
-from pdcd.applications.fleet import Rows
 from pdcd.commands.progress import with_progress
 from pdcd.formats.recordings import open_recording
+from pdcd.model import quality
 from pdcd.model.historian import Historian, Request
 from pdcd.model.records import Record
+from pdcd.model.table import PhasorTable
 from pdcd.settings import OfflineSettings
 from pdcd.settings.applications import Applications
 from synchrod.errors import Failure, UsageError
@@ -44,7 +45,7 @@ class Job:
 class Run:
     def __init__(self, recording: Historian, settings: Applications) -> None:
         self.recording, self.findings, self.engine = recording, list[Record](), Engine(self._note)
-        self.engine.plan(settings, recording.signals.pmus, recording.signals.rate)
+        self.engine.plan(settings, recording.signals)
         if self.engine.problems:
             raise UsageError(f"{recording.path}: {self.engine.problems[0]}")
 
@@ -52,10 +53,10 @@ class Run:
         if record["state"] not in ("started", "revised"):
             self.findings.append(record)
 
-    def go(self, on_rows: Callable[[Rows, Values], None] | None) -> None:
+    def go(self, on_rows: Callable[[PhasorTable, Values], None] | None) -> None:
         known = trusted = 0
         for chunk in with_progress(self.recording):
-            rows = self.engine.fleet.trusted(chunk.slots, chunk.values)
+            rows = quality.only_good(chunk)
             self.engine.watch(rows)
             derived = self.engine.derive(rows)
             known += int(chunk.present.sum())

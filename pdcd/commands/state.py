@@ -9,7 +9,6 @@ from typing import TextIO
 
 import numpy as np
 
-from pdcd.applications.fleet import Fleet
 from pdcd.applications.state import wls
 from pdcd.applications.state.application import StateEstimation
 from pdcd.applications.state.check import checked_mapping
@@ -21,6 +20,7 @@ from pdcd.applications.state.scada import read_snapshots
 from pdcd.applications.wording import describe_finding
 from pdcd.commands.progress import with_progress
 from pdcd.formats.recordings import open_recording
+from pdcd.model import quality
 from pdcd.model.historian import Request
 from pdcd.model.records import Record
 from pdcd.settings import OfflineSettings
@@ -101,10 +101,10 @@ def _estimate_recording(path: Path, request: Request, mapping: Mapping, output: 
         open_recording(path, replace(request, one_era=True)) as recording,
         open_output(output, [path]) as file,
     ):
-        application.follow(fleet := Fleet(recording.signals.pmus, recording.signals.rate, {}))
+        application.follow(recording.signals)
         table = _Table(file, mapping)
         for chunk in with_progress(recording):
-            for state in application.feed(fleet.trusted(chunk.slots, chunk.values)):
+            for state in application.feed(quality.only_good(chunk)):
                 table.add(
                     recording.time_text(state.slot), state.estimate, state.stats.tolist(), state.removed
                 )

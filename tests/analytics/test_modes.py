@@ -117,3 +117,15 @@ def test_a_wandering_angle_raises_no_alarm():
     for seed in range(5):
         angle = 2 * np.pi * np.cumsum(ambient(600, 10, 1, seed)[1][:, 0] - 60) / 10
         assert single(angle, 10, "1.V.ang").findings == []
+
+
+def test_findings_that_end_with_the_data_are_in_utc_after_a_leap_second():
+    def times(leap_shift_ns):
+        values = rows(2e5, freq=swinging(30, 0.005))
+        values[35 * 30 :, 3] *= 0.9  # the first PMU's voltage
+        run = Run(members(3, 30), 30, modes={}, events={"signals": ["voltage"]})
+        found = run.feed(values, 3000 + np.arange(len(values)), leap_shift_ns=leap_shift_ns).findings
+        assert [finding["type"] for finding in found] == ["oscillation", "event"]
+        return np.array([seconds(finding[key]) for finding in found for key in ("start", "end")])
+
+    assert times(-(10**9)) == pytest.approx(times(0) - 1)

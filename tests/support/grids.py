@@ -10,6 +10,9 @@ from pdcd.applications.engine import Engine
 from pdcd.formats.recordings import open_recording
 from pdcd.model.historian import Request
 from pdcd.model.pmu import Pmu
+from pdcd.model.quality import only_good
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
 from pdcd.settings.applications import Applications
 from synchrod.times import parse_time
 
@@ -65,22 +68,30 @@ def ambient(seconds, rate, count, seed=0, swing_hz=0.001):
     return voltage, freq, 0.002 * swing + 0.005 * white()
 
 
+def good_table(signals, slots, values, leap_shift_ns=0):
+    """These rows as the applications get them."""
+    table = PhasorTable.absent(signals, slots)
+    table.values, table.leap_shift_ns = values, leap_shift_ns
+    return only_good(table)
+
+
 class Run:
     """The applications, fed in pieces of any size."""
 
     def __init__(self, fleet, rate, **settings):
         self.notices, self.windows, self.engine = [], [], Engine(lambda record: self.notices.append(record))
-        self.engine.plan(Applications.model_validate(settings), fleet, rate)
+        self.signals = SignalList(fleet, rate)
+        self.engine.plan(Applications.model_validate(settings), self.signals)
         if self.engine.modes:
             self.engine.modes.on_window = self.windows.append
 
-    def feed(self, values, slots=None, piece=1000, delay=0.0):
+    def feed(self, values, slots=None, piece=1000, delay=0.0, leap_shift_ns=0):
         slots, derived = np.arange(len(values)) if slots is None else slots, []
         for start in range(0, len(values), piece):
-            own = self.engine.fleet.trusted(
-                slots[start : start + piece], values[start : start + piece], delay
+            own = good_table(
+                self.signals, slots[start : start + piece], values[start : start + piece], leap_shift_ns
             )
-            derived.append(self.engine.derive(own))
+            derived.append(self.engine.derive(own, delay))
             self.engine.watch(own)
         self.engine.finish()
         self.values = dict(zip(self.engine.channels, np.concatenate(derived).T, strict=True))

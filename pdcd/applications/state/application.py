@@ -9,13 +9,14 @@ import numpy as np
 
 from c37118 import Component, Config, PhasorChannel, PmuConfig
 from c37118.layout import Values
-from c37118.timing import slot_time
-from pdcd.applications.fleet import Fleet, Notify, Rows
+from pdcd.applications.findings import Notify, TimeText
 from pdcd.applications.state.estimate import Estimate
 from pdcd.applications.state.mapping import Mapping, Wiring
 from pdcd.applications.state.tracker import Tracker
 from pdcd.model.arrays import Complexes, Integers
 from pdcd.model.records import Record
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
 from synchrod.metrics import Histogram
 from synchrod.tables.cells import number_or_null
 
@@ -34,6 +35,8 @@ class State(NamedTuple):
 
 
 class StateEstimation:
+    _time_text: TimeText
+
     def __init__(self, mapping: Mapping, is_live: bool, notify: Notify) -> None:
         self.mapping, self._notify = mapping, notify
         self.tracker, self._network = Tracker(self.mapping, is_live), self.mapping.network
@@ -46,8 +49,8 @@ class StateEstimation:
         self._told_blind = self._blind = b""
         self._blind_since = 0
 
-    def follow(self, fleet: Fleet) -> None:
-        self._fleet, self.wiring = fleet, Wiring(self.mapping, fleet)
+    def follow(self, signals: SignalList) -> None:
+        self._rate, self.wiring = signals.rate, Wiring(self.mapping, signals)
 
     @property
     def problems(self) -> list[str]:
@@ -64,12 +67,17 @@ class StateEstimation:
         )
         return [*faults[:3], *more, *(f"[state]: {doubt}" for doubt in doubts if doubt)]
 
-    def feed(self, rows: Rows) -> Iterator[State]:
-        fleet, mapping = self._fleet, self.mapping
-        tables = (rows.slots.tolist(), self.wiring.phasors(rows.values), self.wiring.breakers(rows.values))
-        for slot, phasors, breakers in zip(*tables, strict=True):
+    def feed(self, table: PhasorTable) -> Iterator[State]:
+        self._time_text, mapping = table.time_text, self.mapping
+        tables = (
+            table.slots.tolist(),
+            table.times_ns.tolist(),
+            self.wiring.phasors(table),
+            self.wiring.breakers(table),
+        )
+        for slot, time_ns, phasors, breakers in zip(*tables, strict=True):
             started = time.perf_counter()
-            estimate = self.tracker.estimate(slot_time(slot, fleet.rate) + fleet.shift_ns, phasors, breakers)
+            estimate = self.tracker.estimate(time_ns, phasors, breakers)
             self._solve_time.observe(time.perf_counter() - started)
             volts, stats = mapping.volts(estimate), mapping.stats(estimate, mapping.settings.method != "wls")
             self._newest = State(slot, estimate, volts, stats, self.tracker.removed(estimate))
@@ -84,19 +92,19 @@ class StateEstimation:
             if name not in self._bad:
                 self._notify(self._bad_data(name, state.slot, None))
             self._bad[name] = self._bad.get(name, (state.slot,))[0], state.slot
-        settled = _SETTLED * self._fleet.rate
+        settled = _SETTLED * self._rate
         for name in [name for name, (_, last) in self._bad.items() if abs(state.slot - last) > settled]:
             self._notify(self._bad_data(name, *self._bad.pop(name)))
         is_blind = np.isnan(state.estimate.voltages)
         if (blind := is_blind.tobytes()) != self._blind:
             self._blind, self._blind_since = blind, state.slot
         if blind != self._told_blind and abs(state.slot - self._blind_since) >= settled:
-            self._told_blind, start = blind, self._fleet.time_text(self._blind_since)
+            self._told_blind, start = blind, self._time_text(self._blind_since)
             buses = self._network.buses_where(is_blind)
             self._notify({"type": "observability", "state": "changed", "start": start, "unobservable": buses})
 
     def _bad_data(self, name: str, first: int, last: int | None) -> Record:
-        start, end = self._fleet.time_text(first), None if last is None else self._fleet.time_text(last)
+        start, end = self._time_text(first), None if last is None else self._time_text(last)
         return {
             "type": "bad-data",
             "state": "ended" if end else "started",
@@ -115,7 +123,7 @@ class StateEstimation:
             PmuConfig(id, f"BUS {bus}", phasors, nominal=nominal)
             for id, bus in zip(ids, self.mapping.buses, strict=False)
         ]
-        return Config(self.mapping.settings.virtual_id or 0, self._fleet.rate, pmus) if pmus else None
+        return Config(self.mapping.settings.virtual_id or 0, self._rate, pmus) if pmus else None
 
     @staticmethod
     def virtual_row(state: State, freq: float, rocof: float) -> Values:
@@ -141,7 +149,7 @@ class StateEstimation:
         )
         columns = (np.abs(shown).round(5), np.angle(shown, deg=True).round(3), self._newest.stats)
         return status | {
-            "time": self._fleet.time_text(self._newest.slot),
+            "time": self._time_text(self._newest.slot),
             "chi_square": number_or_null(estimate.chi_square),
             "degrees": estimate.degrees,
             "suspect": estimate.is_suspect,

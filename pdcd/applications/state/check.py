@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from c37118 import Config
-from pdcd.applications.fleet import Fleet
 from pdcd.applications.state.linear import Coverage
 from pdcd.applications.state.mapping import Mapping, Wiring
 from pdcd.applications.state.measurements import Measurements
@@ -13,6 +12,7 @@ from pdcd.applications.state.network import Network
 from pdcd.applications.state.scada import read_snapshots
 from pdcd.applications.state.wls import observed
 from pdcd.model.pmu import InputDescription, pmus_of
+from pdcd.model.signals import SignalList
 from pdcd.settings import Settings
 from synchrod.errors import UsageError
 from synchrod.text import listing
@@ -41,7 +41,7 @@ def describe_state(
         f"{len(network.branches)} branches; {len(mapping.names)} phasors, {len(settings.breaker)} breakers"
     ]
     members = [pmu for own in pmus_of([InputDescription("", *entry) for entry in inputs], 1) for pmu in own]
-    doubts = [f"{fault} (as last seen)" for fault in Wiring(mapping, Fleet(members, 1, {})).faults]
+    doubts = [f"{fault} (as last seen)" for fault in Wiring(mapping, SignalList(members, 1)).faults]
     if any(config is None for _, config in inputs):
         doubts = [fault for fault in doubts if "there is no PMU" not in fault]
         lines.append("state: the channels of inputs that have never answered are checked when they do")

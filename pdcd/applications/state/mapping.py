@@ -9,13 +9,14 @@ import numpy as np
 
 from c37118 import Stat
 from c37118.layout import Values
-from pdcd.applications.fleet import Fleet, Unknown
 from pdcd.applications.state.bad_data import Limits
 from pdcd.applications.state.estimate import Estimate
 from pdcd.applications.state.feeder import check_feeder
 from pdcd.applications.state.linear import Channels
 from pdcd.applications.state.network import Network
 from pdcd.model.arrays import Complexes, Integers, Mask
+from pdcd.model.signals import SignalList, UnknownSignal
+from pdcd.model.table import PhasorTable
 from pdcd.settings.state import BreakerSettings, PhasorSettings, StateSettings
 
 _LEAST_VOLTAGE = 0.9  # a lower one is taken to have the error of this
@@ -120,11 +121,11 @@ class Mapping:
 class Wiring:
     """A mapping's channels in one fleet. One that is not there is absent, and named in `faults`."""
 
-    def __init__(self, mapping: Mapping, fleet: Fleet) -> None:
-        self._mapping, self._fleet, self.faults = mapping, fleet, list[str]()
+    def __init__(self, mapping: Mapping, signals: SignalList) -> None:
+        self._mapping, self._signals, self.faults = mapping, signals, list[str]()
         settings = mapping.settings
         numbers = _each(
-            "phasor", settings.phasor, lambda e: fleet.phasor(e.channel, e.is_current), self.faults
+            "phasor", settings.phasor, lambda e: signals.find_phasor(e.channel, e.is_current), self.faults
         )
         self._numbers = np.array(numbers, np.int64)
         self._bits = np.array(_each("breaker", settings.breaker, self._bit, self.faults), np.int64)
@@ -140,8 +141,11 @@ class Wiring:
 
     def _bit(self, entry: BreakerSettings) -> int:
         """Sixteen times its column, and its place in the word."""
-        number, name = self._fleet.pmu(entry.channel), entry.channel.partition(".")[2].strip().casefold()
-        words = self._fleet.members[number].config.digitals
+        number, name = (
+            self._signals.find_pmu(entry.channel),
+            entry.channel.partition(".")[2].strip().casefold(),
+        )
+        words = self._signals.pmus[number].config.digitals
         names = [own.casefold() for word in words for own in word.names]
         found = re.fullmatch(r"digital([1-9]\d*)\.(\d|1[0-5])", name)
         if name and name in names:
@@ -149,16 +153,16 @@ class Wiring:
         elif found and int(found[1]) <= len(words):
             bit = 16 * (int(found[1]) - 1) + int(found[2])
         else:
-            raise Unknown("its PMU has no such digital; give a bit's name, or its place as in digital1.0")
-        return int(16 * self._fleet.layout.spans[number][6].start + bit)
+            raise UnknownSignal(
+                "its PMU has no such digital; give a bit's name, or its place as in digital1.0"
+            )
+        return int(16 * self._signals.spans[number].digitals.start + bit)
 
-    def phasors(self, values: Values) -> Complexes:
+    def phasors(self, table: PhasorTable) -> Complexes:
         """By row and channel, per unit."""
-        phasors = np.full((len(values), len(self._numbers)), np.nan, complex)
+        phasors = np.full((len(table), len(self._numbers)), np.nan, complex)
         is_there = self._numbers >= 0
-        phasors[:, is_there] = (
-            self._fleet.phasors(values, self._numbers[is_there]) * self._mapping.scales[is_there]
-        )
+        phasors[:, is_there] = table.phasors(self._numbers[is_there]) * self._mapping.scales[is_there]
         is_high, self.implausible = np.abs(phasors) > self._highest, ""
         if is_high.any():
             channel = int(is_high.any(axis=0).argmax())
@@ -167,8 +171,8 @@ class Wiring:
             phasors[is_high] = np.nan
         return phasors
 
-    def breakers(self, values: Values) -> Values:
+    def breakers(self, table: PhasorTable) -> Values:
         """By row and breaker: 1 closed, 0 open, NaN not known."""
-        words = np.where(self._bits >= 0, values[:, self._bits // 16], np.nan)
+        words = np.where(self._bits >= 0, table.values[:, self._bits // 16], np.nan)
         bits = np.nan_to_num(words).astype(np.int64) >> self._bits % 16 & 1
         return np.where(np.isnan(words), np.nan, bits == self._closed_is)
