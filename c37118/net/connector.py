@@ -16,6 +16,7 @@ from c37118.net.endpoint import (
     parse_endpoint,
 )
 from c37118.net.link import Link
+from c37118.net.link_machine import Traits
 from c37118.net.ports import Claim, Ports, TcpPort, UdpPort
 from c37118.net.sockets import DatagramPeer, dial, open_serial, resolve
 
@@ -38,9 +39,11 @@ class Connector:
         """Raises LinkError. For a link that the source starts, it waits without a limit."""
         scheme, address = self.endpoint
         options = self._options
-        link.is_mute = scheme == UDP_PUSH or options.spontaneous
-        link.is_lossy = self.endpoint.is_datagram or scheme == SERIAL
-        link.joins_openpdc_fragments = options.openpdc_fragments
+        traits = Traits(
+            is_spontaneous=scheme == UDP_PUSH or options.spontaneous,
+            is_lossy=self.endpoint.is_datagram or scheme == SERIAL,
+        )
+        link.prepare(traits, options.openpdc_fragments)
         try:
             async with asyncio.timeout(None if self.only_waits else timeout):
                 if scheme == TCP:

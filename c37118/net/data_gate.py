@@ -1,4 +1,9 @@
-"""Lets through only the data frames that the configuration in force describes. No I/O."""
+"""Recognises the data frames that the configuration in force describes. No I/O.
+
+A new layout may have the old size, so the size alone does not show a change. A source announces a change
+with STAT bit 10. The gate remembers the first six bytes of the last frame that it admitted, and the
+upper byte of each block's STAT. A frame with the same bytes is known by sight, and needs no closer look.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -9,8 +14,7 @@ from c37118.config import Config
 from c37118.envelope import HEAD_SIZE, MAX_FRAME
 from c37118.status import Stat
 
-_CHANGE_BIT = Stat.CONFIG_CHANGE >> 8
-_MOST_HELD = 1024  # frames
+_CHANGE_BIT = Stat.CONFIG_CHANGE >> 8  # in the upper byte of STAT
 
 
 @lru_cache(maxsize=64)  # one object for a whole fleet stays in the processor's cache
@@ -19,51 +23,63 @@ def _reader_of(offsets: tuple[int, ...]) -> Callable[[bytes], object]:
 
 
 def stat_offsets(config: Config) -> list[int]:
+    """Return the byte offset of each block's STAT word in a data frame."""
     return list(accumulate((pmu.block_size for pmu in config.pmus), initial=HEAD_SIZE))[:-1]
 
 
 def changing_blocks(frame: bytes, offsets: list[int]) -> list[int]:
-    """The offsets of those that have STAT bit 10 raised."""
+    """Return the offsets of the blocks that have STAT bit 10 raised."""
     return [offset for offset in offsets if offset < len(frame) and frame[offset] & _CHANGE_BIT]
 
 
 class DataGate:
-    """A new layout may have the old size, so at an edge of STAT bit 10 data waits for the configuration.
+    """Knows a frame by sight if `frame[:6] == head` and `read_stats(frame) == stats`.
 
-    A frame that starts with `head` and whose `read_stats` equals `stats` needs no closer look.
+    The caller makes that test itself, because a call for each frame would cost too much.
     """
 
-    __slots__ = ("_flags", "_offsets", "head", "held", "read_stats", "size", "stats")
+    __slots__ = ("_changing", "_offsets", "head", "read_stats", "saw_data", "size", "stats")
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self) -> None:
+        self.size = 0  # bytes in a data frame; 0 while no frame can fit
+        self.head = b""  # SYNC, FRAMESIZE and IDCODE
+        self.stats: object = None
+        self.read_stats = _reader_of((0,))
+        self.saw_data = False  # since the watchdog last looked
+        self._offsets: list[int] = []
+        self._changing: list[int] | None = None  # of the last frame admitted
+
+    def configure(self, config: Config) -> None:
+        """Expect the data frames of this configuration from here on."""
         size = config.data_frame_size
         self.size = size if size <= MAX_FRAME else 0
-        self.head = b""
-        self.stats: object = None
-        self.held: list[bytes] | None = None
         self._offsets = stat_offsets(config)
         self.read_stats = _reader_of(tuple(self._offsets or [0]))
-        self._flags: list[int] | None = None
+        self.reset()
 
-    def suspects(self, frame: bytes) -> bool:
-        """Either edge counts: the 2005 edition changes as the bit rises, that of 2011 as it falls."""
-        return len(frame) != self.size or self._flags not in (None, changing_blocks(frame, self._offsets))
+    def reset(self) -> None:
+        """Forget the last frame, so that bit 10 of the next frame is no edge, whatever its level."""
+        self.shut()
+        self._changing = None
 
-    def start_holding(self) -> None:
-        self.held, self.stats = [], None
+    def shut(self) -> None:
+        """Know no frame by sight until the next `admit`."""
+        self.head = b""
+        self.stats = None
 
-    def hold(self, frame: bytes) -> bool:
-        """False when there is no room."""
-        assert self.held is not None
-        self.held += [frame][: _MOST_HELD - len(self.held)]
-        return len(self.held) < _MOST_HELD
+    def has_bit_10_edge(self, frame: bytes) -> bool:
+        """Return whether bit 10 of any block differs from that in the last frame admitted.
+
+        Either edge counts: the 2005 edition changes the layout as the bit rises, that of 2011 as it falls.
+        """
+        return self._changing is not None and self._changing != changing_blocks(frame, self._offsets)
 
     def admit(self, frame: bytes) -> bool:
+        """Return whether the frame has the right size. If it has, know frames like it by sight."""
         if len(frame) != self.size:
             return False
-        self.head, self.stats, self._flags = (
-            frame[:6],
-            self.read_stats(frame),
-            changing_blocks(frame, self._offsets),
-        )
+        self.head = frame[:6]
+        self.stats = self.read_stats(frame)
+        self.saw_data = True
+        self._changing = changing_blocks(frame, self._offsets)
         return True

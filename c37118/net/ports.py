@@ -50,7 +50,7 @@ class Claim:
         else:
             self.challengers.clear()
             if self.sender and self.sender[0] != address[0]:
-                link.doubt()
+                link.sender_changed()
         self.sender, self.heard_at = address, now
         return True
 
