@@ -22,7 +22,7 @@ from c37118.net.sockets import DatagramPeer, dial, open_serial, resolve
 
 
 class Connector:
-    """Outlives its links, and keeps its ports open between them until `close`."""
+    """Connects one link after another to the same source, and keeps its ports open between the links."""
 
     def __init__(self, url: str, id: int, options: LinkOptions, ports: Ports) -> None:
         self.endpoint = parse_endpoint(url)
@@ -32,12 +32,15 @@ class Connector:
         self._id = id
         self._options = options
         self._ports = ports
-        self._claims: dict[str, tuple[UdpPort | TcpPort, Claim]] = {}
-        self._source_host = ""
+        self._claims: dict[str, tuple[UdpPort | TcpPort, Claim]] = {}  # by scheme
+        self._source_host = ""  # where the commands go
 
     async def connect(self, link: Link, timeout: float) -> None:
-        """Raises LinkError. For a link that the source starts, it waits without a limit."""
-        scheme, address = self.endpoint
+        """Give the link its transport within `timeout` seconds, or raise LinkError.
+
+        On a link that the source starts, there is no time limit.
+        """
+        scheme = self.endpoint.scheme
         options = self._options
         traits = Traits(
             is_spontaneous=scheme == UDP_PUSH or options.spontaneous,
@@ -46,19 +49,7 @@ class Connector:
         link.prepare(traits, options.openpdc_fragments)
         try:
             async with asyncio.timeout(None if self.only_waits else timeout):
-                if scheme == TCP:
-                    await dial(link, address, options)
-                elif scheme == SERIAL:
-                    await open_serial(link, address)
-                elif scheme == UDP:
-                    await self._command_by_udp(link)
-                else:
-                    (await self._claim(scheme, address))[1].link = link
-                    if scheme == TCP_PUSH:
-                        await link.wait_for_caller()
-                if options.data_address and scheme != UDP:
-                    self._set_source(link.peer_host)
-                    (await self._claim(UDP_PUSH, options.data_address))[1].link = link
+                await self._open(link)
         except TimeoutError:
             link.close()
             raise LinkError(f"no answer in {timeout:g} s") from None
@@ -66,20 +57,37 @@ class Connector:
             link.close()
             raise LinkError(describe_os_error(error)) from None
 
+    async def _open(self, link: Link) -> None:
+        scheme, address = self.endpoint
+        if scheme == TCP:
+            await dial(link, address, self._options)
+        elif scheme == SERIAL:
+            await open_serial(link, address)
+        elif scheme == UDP:
+            await self._command_by_udp(link)
+        else:
+            await self._listen(link, scheme, address)
+            if scheme == TCP_PUSH:
+                await link.wait_for_caller()
+        if self._options.data_address and scheme != UDP:
+            self._set_source(link.peer_host)
+            await self._listen(link, UDP_PUSH, self._options.data_address)
+
     async def _command_by_udp(self, link: Link) -> None:
-        """Commands leave from the port on which data is expected, since most devices answer to the sender."""
+        """Send commands from the port on which data is expected, since most devices answer to the sender."""
         family, source = await resolve(self.endpoint.address)
         self._set_source(source[0])
         with socket.socket(family, socket.SOCK_DGRAM) as probe:  # sends nothing: it only asks for the route
             probe.connect(source)
             local = Address(probe.getsockname()[0], 0)
-        data = self._options.data_address
-        if data and is_multicast(data.host):
-            (await self._claim(UDP_PUSH, data))[1].link = link
-        port, claim = await self._claim(UDP, local if data is None or is_multicast(data.host) else data)
+        data_address = self._options.data_address
+        if data_address and is_multicast(data_address.host):
+            await self._listen(link, UDP_PUSH, data_address)
+        elif data_address:
+            local = data_address
+        port = await self._listen(link, UDP, local)
         assert isinstance(port, UdpPort)
-        claim.link = link
-        link.connection_made(DatagramPeer(port.socket, source, link, lambda: None))
+        link.connection_made(DatagramPeer(port.socket, source, link, on_error=lambda: None))
 
     def _set_source(self, host: str) -> None:
         if host != self._source_host:
@@ -88,23 +96,31 @@ class Connector:
                 port.claims_changed()
 
     def _allows(self, host: str) -> bool:
-        """With no list, data must come from where the commands go."""
+        """Return whether a host may send data. With no list, data must come from where the commands go."""
         if self._options.allow is None and self._source_host:
             return host == self._source_host
         return self._options.allows(host)
 
-    async def _claim(self, scheme: str, address: Address) -> tuple[UdpPort | TcpPort, Claim]:
+    async def _listen(self, link: Link, scheme: str, address: Address) -> UdpPort | TcpPort:
+        """Return the port for this scheme, and have what it receives for our ID passed to the link."""
         if scheme not in self._claims:
-            is_tcp = scheme == TCP_PUSH
-            claim = Claim(self._id, self._options.allows if is_tcp else self._allows, self._options)
             try:
-                port = await (self._ports.claim_tcp if is_tcp else self._ports.claim_udp)(address, claim)
+                self._claims[scheme] = await self._claim(scheme, address)
             except OSError as error:
                 raise OSError(f"cannot listen on {address}: {describe_os_error(error)}") from None
-            self._claims[scheme] = (port, claim)
-        return self._claims[scheme]
+        port, claim = self._claims[scheme]
+        claim.link = link
+        return port
+
+    async def _claim(self, scheme: str, address: Address) -> tuple[UdpPort | TcpPort, Claim]:
+        if scheme == TCP_PUSH:
+            claim = Claim(self._id, self._options.allows, self._options)
+            return await self._ports.claim_tcp(address, claim), claim
+        claim = Claim(self._id, self._allows, self._options)
+        return await self._ports.claim_udp(address, claim), claim
 
     def close(self) -> None:
+        """Give up this connector's ports. Each port closes unless another connector uses it."""
         for port, claim in self._claims.values():
             self._ports.release(port, claim)
         self._claims.clear()

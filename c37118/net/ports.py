@@ -1,17 +1,27 @@
-"""Ports on which data sources call in or send, shared by all the links that name them."""
+"""Ports on which data sources call in or send, shared by all the links that name them.
+
+Each input that listens on a port has a claim on it, which names a stream ID and the hosts that may
+send. A TCP port gives each caller to the first waiting claim that allows the caller's address. A UDP
+port has a frame reader for each sender, and routes each frame by its sender and its ID.
+
+Two devices may send the same ID to one UDP port, so a claim follows one sender at a time. Another
+sender is a *challenger*, and is refused. If the followed sender stays silent for a second, a challenger
+takes over: it is the same device started anew, or its replacement. If the followed sender is heard
+again, both are alive. The challenger is then a *rival*, and never takes over.
+"""
 
 import asyncio
 import socket
-import ssl
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from c37118.envelope import id_of
 from c37118.net.address import Address
 from c37118.net.endpoint import LinkOptions
 from c37118.net.link import NEWER_EDITION, Link
-from c37118.net.sockets import Listener, bind_udp, read_datagrams
+from c37118.net.sockets import Admission, Listener, bind_udp, read_datagrams
 from c37118.reader import FrameReader
 
 _MOST_SENDERS = 20_000
@@ -19,7 +29,8 @@ _MOST_RIVALS = 64
 _TAKEOVER = 1.0  # s of silence after which another sender of the same ID may take a link over
 _SLICE = 512  # bytes searched between two looks at the clock
 _BUDGET = 0.001  # s of searching one datagram, after which its sender is ignored for a while
-_REST = 0.05  # s
+_BUDGET_PER_BYTE = 1e-7  # s more, since a long datagram takes time even without junk
+_REST = 0.05  # s for which that sender is ignored
 
 
 @dataclass(eq=False)
@@ -30,13 +41,13 @@ class Claim:
     allows: Callable[[str], bool]
     options: LinkOptions
     link: Link | None = None
-    sender: Any = None
-    heard_at: float = 0.0
+    sender: Any = None  # the socket address that is followed
+    heard_at: float = 0.0  # s on the monotonic clock
     challengers: set[Any] = field(default_factory=set)  # refused since the sender was last heard
-    rivals: set[Any] = field(default_factory=set)  # have sent beside it, so they are other devices
+    rivals: set[Any] = field(default_factory=set)  # have sent beside the sender, so they are other devices
 
     def accepts(self, link: Link, address: Any, now: float) -> bool:
-        """One sender at a time. One that follows it is the same device started anew, or its replacement."""
+        """Return whether a frame from this address is for the link, and follow the sender if it is."""
         if address == self.sender:
             if self.challengers and len(self.rivals) < _MOST_RIVALS:
                 self.rivals |= self.challengers
@@ -55,6 +66,7 @@ class Claim:
         return True
 
     def note_stranger(self, host: str) -> None:
+        """Tell a waiting link that a host has tried which is not allowed."""
         if self.link and not self.allows(host):
             self.link.hint(f"{host} has tried, but is not allowed")
 
@@ -62,7 +74,7 @@ class Claim:
 @dataclass
 class _Sender:
     reader: FrameReader = field(default_factory=FrameReader)
-    claim: Claim | None = None  # the last that it served, which gets the blame for its junk
+    claim: Claim | None = None  # the last that got a frame from this sender; it is told of the junk
     ignored_until: float = 0.0
 
 
@@ -73,33 +85,43 @@ class UdpPort:
         self.socket = udp
         self.close = read_datagrams(udp, self._on_datagram)
         self.claims: list[Claim] = []
-        self._senders: dict[Any, _Sender | None] = {}
-        self._routes: dict[tuple[Any, bytes], list[Claim]] = {}
+        self._senders: dict[Any, _Sender | None] = {}  # None for an address that no claim allows
+        self._routes: dict[tuple[Any, bytes], list[Claim]] = {}  # by sender and IDCODE
 
     def claims_changed(self) -> None:
+        """Forget the routes and the refused senders, so that each is judged again."""
         self._routes.clear()
         self._senders = {address: sender for address, sender in self._senders.items() if sender}
 
     def _on_datagram(self, data: bytes, address: Any) -> None:
         if address not in self._senders:
-            if len(self._senders) >= _MOST_SENDERS:
-                self._senders.clear()
-            self._senders[address] = (
-                _Sender() if any(claim.allows(address[0]) for claim in self.claims) else None
-            )
-            for claim in self.claims if self._senders[address] is None else ():
-                claim.note_stranger(address[0])
-        sender, now = self._senders[address], time.monotonic()
+            self._meet(address)
+        sender = self._senders[address]
+        now = time.monotonic()
         if sender is None or now < sender.ignored_until:
             return
         for start in range(0, len(data), _SLICE):
             for frame in sender.reader.feed(data[start : start + _SLICE]):
                 self._route(frame, address, sender, now)
-            if sender.reader.is_searching and start and time.monotonic() - now > _BUDGET + len(data) * 1e-7:
-                sender.ignored_until = time.monotonic() + _REST
-                break
+            if sender.reader.is_searching and start > 0:
+                budget = _BUDGET + len(data) * _BUDGET_PER_BYTE
+                if time.monotonic() - now > budget:
+                    sender.ignored_until = time.monotonic() + _REST
+                    break
         if sender.reader.junk_bytes or sender.reader.unsupported:
             self._blame(sender, address[0])
+
+    def _meet(self, address: Any) -> None:
+        """Give a new sender a reader, or note that no claim allows its host."""
+        if len(self._senders) >= _MOST_SENDERS:
+            self._senders.clear()
+        host = address[0]
+        if any(claim.allows(host) for claim in self.claims):
+            self._senders[address] = _Sender()
+        else:
+            self._senders[address] = None
+            for claim in self.claims:
+                claim.note_stranger(host)
 
     def _blame(self, sender: _Sender, host: str) -> None:
         if sender.claim and sender.claim.link:
@@ -115,17 +137,21 @@ class UdpPort:
 
     def _route(self, frame: bytes, address: Any, sender: _Sender, now: float) -> None:
         key = (address, frame[4:6])
-        if (claims := self._routes.get(key)) is None:
+        claims = self._routes.get(key)
+        if claims is None:
             if len(self._routes) >= _MOST_SENDERS:
                 self._routes.clear()
-            id = int.from_bytes(key[1])
-            claims = self._routes[key] = [c for c in self.claims if c.id == id and c.allows(address[0])]
-            if not claims:
-                self._hint(address[0], f"frames with ID {id} come from {address[0]}")
+            claims = self._routes[key] = self._claims_for(id_of(frame), host=address[0])
         for claim in claims:
             if claim.link and claim.accepts(claim.link, address, now):
                 sender.claim = claim
                 claim.link.on_frames([frame])
+
+    def _claims_for(self, id: int, host: str) -> list[Claim]:
+        claims = [claim for claim in self.claims if claim.id == id and claim.allows(host)]
+        if not claims:
+            self._hint(host, f"frames with ID {id} come from {host}")
+        return claims
 
 
 class TcpPort:
@@ -136,27 +162,28 @@ class TcpPort:
         self.listener: Listener | None = None
 
     def claims_changed(self) -> None:
-        pass
+        """Do nothing, since a TCP port judges each caller afresh."""
 
-    def admit(
-        self, peer: Address
-    ) -> tuple[asyncio.Protocol, ssl.SSLContext | None, Callable[[str], None]] | None:
+    def admit(self, peer: Address) -> Admission | None:
+        """Return the admission of a caller to a waiting link, or None if no link waits for it."""
         for claim in self.claims:
             if claim.link and claim.allows(peer.host):
-                link, claim.link = claim.link, None
-                return link, claim.options.tls, link.close
+                link = claim.link
+                claim.link = None
+                return Admission(link, claim.options.tls, on_failure=link.close)
         if not any(claim.allows(peer.host) for claim in self.claims):
             for claim in self.claims:
                 claim.note_stranger(peer.host)
         return None
 
     def close(self) -> None:
+        """Stop listening. Connections that links already have stay open."""
         if self.listener:
             self.listener.close()
 
 
 class Ports:
-    """A port stays open for as long as anyone has a claim on it."""
+    """The open ports of one process or client. A port stays open while anyone has a claim on it."""
 
     def __init__(self) -> None:
         self._udp: dict[tuple[Address, str | None], UdpPort] = {}
@@ -164,18 +191,21 @@ class Ports:
         self._lock = asyncio.Lock()
 
     async def claim_udp(self, address: Address, claim: Claim) -> UdpPort:
-        """Port 0 gives a socket of one's own."""
-        key = (address, claim.options.interface)
+        """Add the claim to the UDP port, which is opened if need be. Port 0 gives a socket of its own."""
+        interface = claim.options.interface
         async with self._lock:
-            port = self._udp.get(key) or UdpPort(await bind_udp(*key))
-            self._udp[(address._replace(port=port.socket.getsockname()[1]), key[1])] = port
+            port = self._udp.get((address, interface)) or UdpPort(await bind_udp(address, interface))
+            bound = address._replace(port=port.socket.getsockname()[1])
+            self._udp[(bound, interface)] = port
             port.claims.append(claim)
             port.claims_changed()
         return port
 
     async def claim_tcp(self, address: Address, claim: Claim) -> TcpPort:
+        """Add the claim to the TCP port, which is opened if need be."""
         async with self._lock:
-            if (port := self._tcp.get(address)) is None:
+            port = self._tcp.get(address)
+            if port is None:
                 port = TcpPort()
                 port.listener = await Listener.open(address, port.admit)
                 self._tcp[address] = port
@@ -183,6 +213,7 @@ class Ports:
         return port
 
     def release(self, port: UdpPort | TcpPort, claim: Claim) -> None:
+        """Remove the claim, and close the port if that was its last claim."""
         port.claims.remove(claim)
         port.claims_changed()
         if not port.claims:

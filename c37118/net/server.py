@@ -1,12 +1,16 @@
-"""Serves one stream over any kind of link."""
+"""Serves one stream over any kind of link.
+
+Every client is a `Subscriber`, whatever the link. On TCP, each accepted connection is a subscriber. On
+commanded UDP, each address that sends a command is one. On the links that the server opens itself
+(`udp-push`, `tcp-push` and serial) there is a single subscriber. With a `data_url`, the subscribers get
+only replies, and each data frame goes once to that address while any subscriber has data on.
+"""
 
 import asyncio
 import contextlib
 import logging
 import socket
-import ssl
 from binascii import crc_hqx
-from collections.abc import Callable
 from typing import Any, Self
 
 from c37118.codec import encode_config_frame
@@ -18,8 +22,17 @@ from c37118.frames import ConfigFrame, DataFrame, FrameType
 from c37118.net.address import Address, describe_os_error
 from c37118.net.backoff import next_delay
 from c37118.net.endpoint import SERIAL, TCP, UDP, UDP_PUSH, LinkOptions, parse_endpoint
-from c37118.net.sockets import DatagramPeer, Listener, bind_udp, dial, open_serial, read_datagrams, udp_sender
-from c37118.net.stream import Stream
+from c37118.net.served_stream import ServedStream
+from c37118.net.sockets import (
+    Admission,
+    DatagramPeer,
+    Listener,
+    bind_udp,
+    dial,
+    open_serial,
+    read_datagrams,
+    udp_sender,
+)
 from c37118.net.subscriber import Subscriber
 
 log = logging.getLogger("c37118")
@@ -49,56 +62,59 @@ class Server:
         options: LinkOptions | None = None,
     ) -> None:
         self._options = options or LinkOptions()
-        self._stream = Stream(parse_endpoint(url), self._options, header, queue_size)
+        self._stream = ServedStream(parse_endpoint(url), self._options, header, queue_size)
         self._options.check(self._stream.endpoint)
         self._max_clients = max_clients
         self._codec: DataCodec | None = None
         self._cleanup = contextlib.ExitStack()
         self._data_peer: DatagramPeer | None = None
-        self._udp_clients: dict[Any, Subscriber] = {}  # the one that spoke last is last
+        self._subscribers: dict[Subscriber, None] = {}  # a set that keeps the order of arrival
+        self._udp_clients: dict[Any, Subscriber] = {}  # by address, in the order of their last commands
         if config is not None:
             self.configure(config)
 
     @property
     def url(self) -> str:
-        """Port 0 has become the real port once the server is started."""
+        """The link's URL. Once the server is started, the real port stands in place of port 0."""
         return str(self._stream.endpoint)
 
     @property
     def config(self) -> Config | None:
+        """The configuration that clients get, or None before the first `configure`."""
         return self._stream.config
 
     @property
     def clients(self) -> list[dict[str, object]]:
         """A snapshot of each client: `address`, `data_on`, `queued` and `dropped`."""
-        return [subscriber.snapshot() for subscriber in self._stream.subscribers]
+        return [subscriber.snapshot() for subscriber in self._subscribers]
 
     @property
     def sent(self) -> int:
-        """Data frames, summed over clients."""
+        """The number of data frames sent or queued, summed over the clients."""
         return self._stream.sent
 
     @property
     def dropped(self) -> int:
+        """The number of frames lost to a full queue, or as datagrams that could not be sent."""
         return self._stream.dropped
 
     @property
     def refused(self) -> int:
-        """Peers that were not allowed, were too many, or failed the TLS handshake."""
+        """The number of peers that were not allowed, were too many, or failed the TLS handshake."""
         return self._stream.refused
 
     @property
     def ignored(self) -> int:
-        """Commands with a foreign ID, of an unknown kind, or beyond the rate limit."""
+        """The number of commands with a foreign ID, of an unknown kind, or beyond the rate limit."""
         return self._stream.ignored
 
     @property
     def problem(self) -> str:
-        """Why a link that the server has to open itself is down."""
+        """Why a link that the server has to open itself is down. Empty while the link is up."""
         return self._stream.problem
 
     def check(self, config: Config) -> None:
-        """Raises EncodeError if this link cannot carry such a stream."""
+        """Raise EncodeError if this link cannot carry a stream with this configuration."""
         check_data_size(config, self._options.frame_limit(self._stream.endpoint))
         encode_config_frame(ConfigFrame(config, FrameType.CFG3))
 
@@ -107,7 +123,7 @@ class Server:
         self.check(config)
         self._codec = None
         self._stream.set_config(config)
-        for subscriber in list(self._stream.subscribers):
+        for subscriber in list(self._subscribers):
             subscriber.config_changed()
 
     def publish(self, frame: DataFrame | bytes) -> None:
@@ -119,11 +135,11 @@ class Server:
             self._codec = self._codec or DataCodec(stream.config)
             frame = self._codec.encode(frame)
         if self._data_peer is None:
-            for subscriber in stream.subscribers:
+            for subscriber in self._subscribers:
                 if subscriber.data_on:
                     stream.sent += 1
                     stream.dropped += subscriber.send_data(frame)
-        elif any(subscriber.data_on for subscriber in stream.subscribers):
+        elif any(subscriber.data_on for subscriber in self._subscribers):
             stream.sent += 1
             self._data_peer.write(frame)
 
@@ -138,12 +154,13 @@ class Server:
 
     async def __aexit__(self, *_: object) -> None:
         self._cleanup.close()
-        for subscriber in list(self._stream.subscribers):
+        for subscriber in list(self._subscribers):
             subscriber.close()
         await asyncio.sleep(0)  # transports close in the loop's next turn
 
     async def _open(self) -> None:
-        stream, options = self._stream, self._options
+        stream = self._stream
+        options = self._options
         scheme, address = stream.endpoint
         if options.data_address:
             udp, destination = await udp_sender(options.data_address, options)
@@ -165,71 +182,97 @@ class Server:
             self._cleanup.callback(asyncio.create_task(self._keep_open()).cancel)
         stream.endpoint = stream.endpoint._replace(address=address)
 
-    def _admit(
-        self, peer: Address
-    ) -> tuple[asyncio.Protocol, ssl.SSLContext | None, Callable[[str], None]] | None:
+    def _add_subscriber(self, peer: str, spontaneous: bool) -> Subscriber:
+        """Return a new subscriber. It counts as a client at once, so TLS handshakes are limited too."""
+        subscriber = Subscriber(self._stream, peer, spontaneous, on_gone=self._remove_subscriber)
+        self._subscribers[subscriber] = None
+        return subscriber
+
+    def _remove_subscriber(self, subscriber: Subscriber) -> None:
+        self._subscribers.pop(subscriber, None)
+
+    def _admit(self, peer: Address) -> Admission | None:
         stream = self._stream
         if not self._options.allows(peer.host):
             stream.refuse(peer, "its address is not allowed")
             return None
-        if len(stream.subscribers) >= self._max_clients:
+        if len(self._subscribers) >= self._max_clients:
             stream.refuse(peer, f"{self._max_clients} clients are connected")
             return None
-        subscriber = Subscriber(stream, str(peer), self._options.spontaneous)
+        subscriber = self._add_subscriber(str(peer), self._options.spontaneous)
 
         def on_failure(reason: str) -> None:
             subscriber.connection_lost(None)
             stream.refuse(peer, reason)
 
-        return subscriber, self._options.tls, on_failure
+        return Admission(subscriber, self._options.tls, on_failure)
 
     def _join_datagrams(self, udp: socket.socket, peer: Any, spontaneous: bool) -> Subscriber:
-        subscriber = Subscriber(self._stream, str(Address(*peer[:2])), spontaneous)
+        subscriber = self._add_subscriber(str(Address(*peer[:2])), spontaneous)
         subscriber.connection_made(DatagramPeer(udp, peer, subscriber, self._stream.count_dropped))
         return subscriber
 
     def _on_command(self, udp: socket.socket, data: bytes, peer: Any) -> None:
-        """A datagram's sender can be forged, so with no list only loopback is answered."""
-        if not self._options.allows(peer[0], by_default=False):
-            self._stream.refuse(peer[0], "its address is not allowed")
+        """Obey a datagram. Its sender can be forged, so with no `allow` list only loopback is answered."""
+        host = peer[0]
+        if not self._options.allows(host, by_default=False):
+            self._stream.refuse(host, "its address is not allowed")
             return
-        config, is_full = self._stream.config, len(self._udp_clients) >= self._max_clients
-        is_ours = config is not None and data[4:6] == config.id.to_bytes(2) and not crc_hqx(data, CRC_START)
-        would_evict = is_full and peer not in self._udp_clients
-        if data[:1] != b"\xaa" or len(data) > _LONGEST_COMMAND or (would_evict and not is_ours):
+        may_be_command = data[:1] == b"\xaa" and len(data) <= _LONGEST_COMMAND
+        needs_room = len(self._udp_clients) >= self._max_clients and peer not in self._udp_clients
+        if not may_be_command or (needs_room and not self._is_for_this_stream(data)):
             self._stream.ignored += 1
             return
+        if needs_room:
+            self._evict_udp_client()
         subscriber = self._udp_clients.pop(peer, None)
         if subscriber is None or subscriber.ended.done():
-            if would_evict:  # UDP never says goodbye, so the oldest makes room
-                idle = (address for address, client in self._udp_clients.items() if not client.data_on)
-                self._udp_clients.pop(next(idle, next(iter(self._udp_clients)))).close()
             subscriber = self._join_datagrams(udp, peer, spontaneous=False)
         self._udp_clients[peer] = subscriber
         subscriber.data_received(data)
 
+    def _is_for_this_stream(self, datagram: bytes) -> bool:
+        """Return whether a datagram has the stream's ID and a good checksum."""
+        config = self._stream.config
+        if config is None:
+            return False
+        return datagram[4:6] == config.id.to_bytes(2) and not crc_hqx(datagram, CRC_START)
+
+    def _evict_udp_client(self) -> None:
+        """Make room, since UDP clients never say goodbye. The oldest with data off goes, else the oldest."""
+        idle = [address for address, client in self._udp_clients.items() if not client.data_on]
+        oldest = next(iter(idle or self._udp_clients))
+        self._udp_clients.pop(oldest).close()
+
     async def _keep_open(self) -> None:
-        stream, loop, delay = self._stream, asyncio.get_running_loop(), None
-        scheme, address = stream.endpoint
+        """Open the link of a `tcp-push` or serial server, and open it again whenever it fails."""
+        stream = self._stream
+        loop = asyncio.get_running_loop()
+        delay = None
         while True:
-            subscriber = Subscriber(
-                stream, address.host if scheme == SERIAL else str(address), self._options.spontaneous
-            )
-            started, last_problem = loop.time(), stream.problem
-            try:
-                async with asyncio.timeout(_DIAL_TIMEOUT):
-                    await (
-                        open_serial(subscriber, address)
-                        if scheme == SERIAL
-                        else dial(subscriber, address, self._options)
-                    )
-                stream.problem = ""
-                await asyncio.shield(subscriber.ended)
-                stream.problem = "the link has closed"
-            except OSError as error:
-                subscriber.connection_lost(None)
-                stream.problem = describe_os_error(error) or "no answer"
+            started = loop.time()
+            last_problem = stream.problem
+            stream.problem = await self._serve_once()
             if stream.problem != last_problem:
                 log.warning("%s: %s; trying again", self.url, stream.problem)
-            delay = next_delay(None if loop.time() - started > 2 * _DIAL_TIMEOUT else delay)
+            has_worked = loop.time() - started > 2 * _DIAL_TIMEOUT
+            delay = next_delay(None if has_worked else delay)
             await asyncio.sleep(delay)
+
+    async def _serve_once(self) -> str:
+        """Open the link and serve it until it closes. Return why it is down."""
+        scheme, address = self._stream.endpoint
+        peer = address.host if scheme == SERIAL else str(address)
+        subscriber = self._add_subscriber(peer, self._options.spontaneous)
+        try:
+            async with asyncio.timeout(_DIAL_TIMEOUT):
+                if scheme == SERIAL:
+                    await open_serial(subscriber, address)
+                else:
+                    await dial(subscriber, address, self._options)
+        except OSError as error:
+            subscriber.connection_lost(None)
+            return describe_os_error(error) or "no answer"
+        self._stream.problem = ""
+        await asyncio.shield(subscriber.ended)
+        return "the link has closed"

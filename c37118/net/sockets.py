@@ -1,4 +1,4 @@
-"""Opening sockets and serial ports. Everything here raises OSError."""
+"""Opening sockets and serial ports. Every failure here is raised as OSError."""
 
 import asyncio
 import contextlib
@@ -8,7 +8,7 @@ import socket
 import ssl
 import struct
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from c37118.net.address import Address, describe_os_error
 from c37118.net.endpoint import LinkOptions
@@ -16,22 +16,31 @@ from c37118.net.endpoint import LinkOptions
 log = logging.getLogger("c37118")
 
 _UDP_BUFFER = 4 << 20  # bytes; the kernel may grant less
-_HANDSHAKE_TIMEOUT = 5.0  # s
+_HANDSHAKE_TIMEOUT = 5.0  # s, for TLS
+_DATAGRAMS_IN_A_ROW = 64  # from one socket, before the others get their turn
 
 
 async def resolve(address: Address) -> tuple[socket.AddressFamily, Any]:
-    """IPv4 where a name has both."""
+    """Look up an address, and return its family and socket address. IPv4 is taken where a name has both."""
     found = await asyncio.get_running_loop().getaddrinfo(*address, type=socket.SOCK_DGRAM)
-    family, _, _, _, resolved = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    return family, resolved
+    choices = [(family, resolved) for family, _, _, _, resolved in found]
+    for family, resolved in choices:
+        if family == socket.AF_INET:
+            return family, resolved
+    return choices[0]
+
+
+def _ip_of(resolved: Any) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
+    """Return the IP address of a socket address, without the zone that may follow an IPv6 address."""
+    return ipaddress.ip_address(resolved[0].partition("%")[0])
 
 
 async def bind_udp(address: Address, interface: str | None) -> socket.socket:
-    """Joins the group, if the address is one."""
+    """Return a UDP socket bound to the address. It joins the multicast group, if the address is a group."""
     family, resolved = await resolve(address)
     with contextlib.ExitStack() as on_error:
         udp = on_error.enter_context(_udp_socket(family))
-        group = ipaddress.ip_address(resolved[0].partition("%")[0])
+        group = _ip_of(resolved)
         if group.is_multicast:
             index = socket.if_nametoindex(interface or "lo")
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -43,18 +52,19 @@ async def bind_udp(address: Address, interface: str | None) -> socket.socket:
                 udp.setsockopt(
                     socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, struct.pack("16sI", group.packed, index)
                 )
-                resolved = (*resolved[:3], index)
+                host, port, flow, _ = resolved
+                resolved = (host, port, flow, index)
         udp.bind(resolved)
         on_error.pop_all()
     return udp
 
 
 async def udp_sender(address: Address, options: LinkOptions) -> tuple[socket.socket, Any]:
-    """A socket, and the address for its `sendto`."""
+    """Return a UDP socket that can send to the address, and the socket address for its `sendto`."""
     family, resolved = await resolve(address)
     with contextlib.ExitStack() as on_error:
         udp = on_error.enter_context(_udp_socket(family))
-        if ipaddress.ip_address(resolved[0].partition("%")[0]).is_multicast:
+        if _ip_of(resolved).is_multicast:
             index = socket.if_nametoindex(options.interface or "lo")
             if family == socket.AF_INET:
                 source = socket.inet_aton("0.0.0.0" if options.interface else "127.0.0.1")
@@ -77,6 +87,7 @@ def _udp_socket(family: socket.AddressFamily) -> socket.socket:
 
 
 async def dial(protocol: asyncio.Protocol, address: Address, options: LinkOptions) -> None:
+    """Open a TCP connection for the protocol, with TLS if the options have it."""
     name = (options.tls_name or address.host) if options.tls else None
     await asyncio.get_running_loop().create_connection(
         lambda: protocol, *address, ssl=options.tls, server_hostname=name
@@ -84,6 +95,7 @@ async def dial(protocol: asyncio.Protocol, address: Address, options: LinkOption
 
 
 async def open_serial(protocol: asyncio.Protocol, address: Address) -> None:
+    """Open a serial port for the protocol alone. The address holds the path and the baud rate."""
     from serial_asyncio_fast import create_serial_connection
 
     loop = asyncio.get_running_loop()
@@ -93,15 +105,22 @@ async def open_serial(protocol: asyncio.Protocol, address: Address) -> None:
         )
     except ValueError as error:  # a baud rate that the port cannot do
         raise OSError(str(error)) from None
-    await asyncio.sleep(0)  # it tells the protocol in the loop's next turn
+    await asyncio.sleep(0)  # the serial transport calls connection_made in the loop's next turn
 
 
-#: For a peer's address: None to refuse it, or its protocol, its TLS, and what to call if the handshake fails.
-Admit = Callable[[Address], tuple[asyncio.Protocol, ssl.SSLContext | None, Callable[[str], None]] | None]
+class Admission(NamedTuple):
+    """How to serve a peer that may come in."""
+
+    protocol: asyncio.Protocol
+    tls: ssl.SSLContext | None
+    on_failure: Callable[[str], None]  # called with the reason, if the TLS handshake fails
+
+
+Admit = Callable[[Address], Admission | None]  # None refuses the peer
 
 
 class Listener:
-    """Asks whether a peer may come in before any TLS handshake, so that strangers cost nothing."""
+    """A TCP port that asks `admit` about a peer before any TLS handshake, so that strangers cost nothing."""
 
     def __init__(self, listening: socket.socket, admit: Admit) -> None:
         self.port: int = listening.getsockname()[1]
@@ -113,6 +132,7 @@ class Listener:
 
     @classmethod
     async def open(cls, address: Address, admit: Admit) -> "Listener":
+        """Return a listener on the address. Port 0 takes any free port, which `port` then gives."""
         family, resolved = await resolve(address)
         listening = socket.create_server(resolved, family=family, backlog=1024)
         listening.setblocking(False)
@@ -132,20 +152,16 @@ class Listener:
             self._loop.remove_reader(self._socket.fileno())
             self._loop.call_later(1.0, self._listen)
             return
-        if (admitted := self._admit(Address(*peer[:2]))) is None:
+        admission = self._admit(Address(*peer[:2]))
+        if admission is None:
             connection.close()
             return
-        task = self._loop.create_task(self._connect(connection, *admitted))
+        task = self._loop.create_task(self._connect(connection, admission))
         self._handshakes.add(task)
         task.add_done_callback(self._handshakes.discard)
 
-    async def _connect(
-        self,
-        connection: socket.socket,
-        protocol: asyncio.Protocol,
-        tls: ssl.SSLContext | None,
-        on_failure: Callable[[str], None],
-    ) -> None:
+    async def _connect(self, connection: socket.socket, admission: Admission) -> None:
+        protocol, tls, on_failure = admission
         timeout = _HANDSHAKE_TIMEOUT if tls else None
         try:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -157,6 +173,7 @@ class Listener:
             on_failure(describe_os_error(error) or "it hung up during the TLS handshake")
 
     def close(self) -> None:
+        """Stop listening, and cancel the TLS handshakes that are under way."""
         self._loop.remove_reader(self._socket.fileno())
         self._socket.close()
         for task in self._handshakes:
@@ -177,7 +194,7 @@ class DatagramPeer(asyncio.Transport):
         self._closed = False
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
-        """Frames that come back to back, as CFG-3 fragments do, each get a datagram."""
+        """Send each of the frames in a datagram of its own, and call `on_error` for each that fails."""
         start = 0
         while start < len(data):
             end = start + (int.from_bytes(data[start + 2 : start + 4]) or len(data))
@@ -188,35 +205,39 @@ class DatagramPeer(asyncio.Transport):
             start = end
 
     def is_closing(self) -> bool:
+        """Return whether `close` has been called."""
         return self._closed
 
     def close(self) -> None:
+        """Tell the protocol that the connection is lost. The socket stays open for its other peers."""
         if not self._closed:
             self._closed = True
             asyncio.get_running_loop().call_soon(self._protocol.connection_lost, None)
 
     def abort(self) -> None:
+        """Close, since there is nothing unsent to discard."""
         self.close()
 
     def get_write_buffer_size(self) -> int:
+        """Return 0, since a datagram is sent or dropped at once."""
         return 0
 
     def set_write_buffer_limits(self, high: int | None = None, low: int | None = None) -> None:
-        pass
+        """Do nothing, since there is no write buffer."""
 
     def pause_reading(self) -> None:
-        pass
+        """Do nothing, since other peers share the socket."""
 
     def resume_reading(self) -> None:
-        pass
+        """Do nothing, since reading is never paused."""
 
 
 def read_datagrams(udp: socket.socket, on_datagram: Callable[[bytes, Any], None]) -> Callable[[], None]:
-    """Returns the function that stops reading and closes the socket."""
+    """Pass each datagram and its sender to `on_datagram`. Return a function that closes the socket."""
     loop = asyncio.get_running_loop()
 
     def read() -> None:
-        for _ in range(64):  # then other sockets get their turn
+        for _ in range(_DATAGRAMS_IN_A_ROW):
             try:
                 data, sender = udp.recvfrom(65535)
             except OSError:

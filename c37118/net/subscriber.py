@@ -1,10 +1,17 @@
-"""The server's side of one client's connection: its commands, its on/off and its queue."""
+"""The server's side of one client's connection: its commands, its on/off and its queue.
+
+Frames are written straight to the connection while the client keeps up. When the connection's buffer is
+full, data frames and replies wait in one queue, so that a new configuration stays ahead of its data.
+A full queue drops its oldest data frame. A reply is never dropped; a client that lets too many replies
+pile up is disconnected.
+"""
 
 import asyncio
 import contextlib
 import logging
 import socket
 from collections import deque
+from collections.abc import Callable
 from typing import cast
 
 from c37118.envelope import HEAD_SIZE, MIN_FRAME, id_of, type_of
@@ -12,7 +19,7 @@ from c37118.errors import EncodeError
 from c37118.frames import Command, FrameType
 from c37118.net.data_gate import changing_blocks
 from c37118.net.intake import Intake
-from c37118.net.stream import Stream
+from c37118.net.served_stream import ServedStream
 
 log = logging.getLogger("c37118")
 
@@ -33,35 +40,58 @@ _SOCKET_OPTIONS = (
 )
 
 
-class Subscriber(asyncio.Protocol):
-    """It counts as a client from its creation, so that unfinished TLS handshakes are limited too."""
+class _CommandAllowance:
+    """A token bucket that holds one second's worth of commands, and at least a handshake's."""
 
-    def __init__(self, stream: Stream, peer: str, spontaneous: bool) -> None:
+    def __init__(self, per_second: float, now: float) -> None:
+        self._per_second = per_second
+        self._capacity = max(per_second, _HANDSHAKE)
+        self._tokens = self._capacity
+        self._filled_at = now
+
+    def take(self, now: float) -> bool:
+        """Use up one command's token, or return False if there is none."""
+        self._tokens = min(self._capacity, self._tokens + (now - self._filled_at) * self._per_second)
+        self._filled_at = now
+        if self._tokens < 1:
+            return False
+        self._tokens -= 1
+        return True
+
+
+class Subscriber(asyncio.Protocol):
+    """One client of a server. `on_gone` is called with the subscriber when its connection is lost."""
+
+    def __init__(
+        self, stream: ServedStream, peer: str, spontaneous: bool, on_gone: Callable[["Subscriber"], None]
+    ) -> None:
         self.data_on = False
         self._loop = asyncio.get_running_loop()
         self.ended: asyncio.Future[None] = self._loop.create_future()
         self._stream = stream
         self._peer = peer
         self._spontaneous = spontaneous
+        self._on_gone = on_gone
         self._transport: asyncio.Transport | None = None
         self._repeat: asyncio.TimerHandle | None = None
-        self._allowance = (max(stream.options.commands_per_second, _HANDSHAKE), self._loop.time())
-        stream.subscribers[self] = None
-        self._paused = False
+        self._allowance = _CommandAllowance(stream.options.commands_per_second, self._loop.time())
+        self._paused = False  # the connection's buffer is full
         self._queue: deque[bytes] = deque()  # data and replies, in order
         self._queued_replies = 0
         self._dropped = 0
-        self._held: list[bytes] = []  # commands that came before the stream had a configuration
+        self._held: deque[bytes] = deque(maxlen=_MAX_WAITING)  # commands that wait for a configuration
         self._config_type: FrameType | None = None  # the kind that this client decodes with
         self._has_spoken = False
-        self._changing: list[int] = []
-        self._complained: set[str] = set()
+        self._changing: list[int] = []  # offsets of the blocks with STAT bit 10 in the last frame sent
+        self._complained: set[str] = set()  # topics that have been logged
 
     def snapshot(self) -> dict[str, object]:
+        """Return the client's entry for `Server.clients`."""
         queued = len(self._queue)
         return {"address": self._peer, "data_on": self.data_on, "queued": queued, "dropped": self._dropped}
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        """Keep the connection's buffers small, and start a spontaneous stream."""
         self._transport = cast(asyncio.Transport, transport)
         self._intake = Intake(self._transport, self._on_frames)
         for level, name, value in _SOCKET_OPTIONS:
@@ -73,7 +103,8 @@ class Subscriber(asyncio.Protocol):
             self._repeat_config()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._stream.subscribers.pop(self, None)
+        """Leave the server. This may be called more than once, and without a connection."""
+        self._on_gone(self)
         if self._repeat:
             self._repeat.cancel()
         if not self.ended.done():
@@ -82,6 +113,7 @@ class Subscriber(asyncio.Protocol):
                 log.info("%s: client %s left", self._stream.endpoint, self._peer)
 
     def close(self) -> None:
+        """Close the connection without waiting for a client that does not read."""
         if self._transport is None:
             self.connection_lost(None)
         elif self._transport.get_write_buffer_size():  # the peer is not reading, so close() would linger
@@ -95,38 +127,31 @@ class Subscriber(asyncio.Protocol):
         self._repeat = self._loop.call_later(self._stream.options.config_interval, self._repeat_config)
 
     def data_received(self, data: bytes) -> None:
+        """Obey the commands that these bytes complete."""
         self._intake.feed(data)
 
     def _on_frames(self, frames: list[bytes]) -> None:
         for frame in frames:
             self._intake.reader.junk_bytes = 0  # a noisy line is fine, as long as commands get through
-            if self._may_command():
+            if self._allowance.take(self._loop.time()):
                 self._obey(frame)
+            else:
+                self._stream.ignored += 1
+                rate = self._stream.options.commands_per_second
+                self._complain("rate", f"sends over {rate:g} commands a second; the excess is ignored")
         if self._intake.reader.junk_bytes > _MAX_NOISE:
             self._expel("it sends bytes that are no C37.118 frames")
 
-    def _may_command(self) -> bool:
-        """A token bucket that holds one second's worth."""
-        (tokens, then), now, rate = (
-            self._allowance,
-            self._loop.time(),
-            self._stream.options.commands_per_second,
-        )
-        tokens = min(max(rate, _HANDSHAKE), tokens + (now - then) * rate)
-        self._allowance = (tokens - (tokens >= 1), now)
-        if tokens < 1:
-            self._stream.ignored += 1
-            self._complain("rate", f"sends over {rate:g} commands a second; the excess is ignored")
-        return tokens >= 1
-
     def _obey(self, frame: bytes) -> None:
-        if (config := self._stream.config) is None:
-            self._held = [*self._held[1 - _MAX_WAITING :], frame]
+        config = self._stream.config
+        if config is None:
+            self._held.append(frame)
             return
-        if not self._has_spoken and frame[4:6] == config.id.to_bytes(2):
+        id = id_of(frame)
+        if not self._has_spoken and id == config.id:
             self._has_spoken = True
             log.info("%s: client %s connected", self._stream.endpoint, self._peer)
-        id, command = id_of(frame), int.from_bytes(frame[HEAD_SIZE : HEAD_SIZE + 2])
+        command = int.from_bytes(frame[HEAD_SIZE : HEAD_SIZE + 2])
         if type_of(frame) != FrameType.COMMAND or len(frame) < MIN_FRAME + 2:
             self._stream.ignored += 1
         elif id != config.id:
@@ -144,18 +169,19 @@ class Subscriber(asyncio.Protocol):
             self._stream.ignored += 1
 
     def config_changed(self) -> None:
-        held, self._held = self._held, []
+        """Send the new configuration to a client that has the old one, and obey the commands that waited."""
         has_old_config = self._config_type is not None or self.data_on
         if has_old_config and not self._send_config():
             self._expel("it would read the new layout with the old configuration")
-        for frame in held:
-            self._obey(frame)
+        while self._held:
+            self._obey(self._held.popleft())
 
     def _send_config(self) -> bool:
-        """Unasked, in the kind that this client decodes with."""
+        """Send the configuration unasked, in the kind that this client decodes with."""
         return self._send_reply(self._config_type or self._stream.unasked_type())
 
     def _send_reply(self, type: FrameType) -> bool:
+        """Send or queue a reply. Return False if a frame of this type cannot describe the stream."""
         try:
             frame = self._stream.reply(type)
         except EncodeError as error:
@@ -171,32 +197,35 @@ class Subscriber(asyncio.Protocol):
         return True
 
     def send_data(self, frame: bytes) -> int:
-        """Returns how many frames were dropped to make room. Replies are never dropped."""
+        """Send or queue a data frame, and return how many older frames were dropped to make room."""
         if not self._paused:
             self._write(frame)
-            if (
-                self._spontaneous
-                and (changing := changing_blocks(frame, self._stream.stat_offsets)) != self._changing
-            ):
-                self._changing = changing  # at such an edge a receiver would ask, if it could
-                self._send_config()
+            if self._spontaneous:
+                changing = changing_blocks(frame, self._stream.stat_offsets)
+                if changing != self._changing:  # at an edge of bit 10 a receiver would ask, if it could
+                    self._changing = changing
+                    self._send_config()
             return 0
         self._queue.append(frame)
         if len(self._queue) - self._queued_replies <= self._stream.queue_size:
             return 0
-        del self._queue[next(index for index, queued in enumerate(self._queue) if _is_data(queued))]
+        oldest_data = next(index for index, queued in enumerate(self._queue) if _is_data(queued))
+        del self._queue[oldest_data]
         self._dropped += 1
         self._complain("slow", "does not keep up, so its oldest frames are dropped")
         return 1
 
     def pause_writing(self) -> None:
+        """Queue frames from here on, since the connection's buffer is full."""
         self._paused = True
 
     def resume_writing(self) -> None:
+        """Write queued frames until the connection's buffer is full again."""
         self._paused = False
         while self._queue and not self._paused:
             frame = self._queue.popleft()
-            self._queued_replies -= not _is_data(frame)
+            if not _is_data(frame):
+                self._queued_replies -= 1
             self._write(frame)
 
     def _write(self, frame: bytes) -> None:
@@ -209,6 +238,7 @@ class Subscriber(asyncio.Protocol):
             self._transport.abort()
 
     def _complain(self, topic: str, text: str) -> None:
+        """Log a warning about the client, once for each topic."""
         if topic not in self._complained:
             self._complained.add(topic)
             log.warning("%s: client %s %s", self._stream.endpoint, self._peer, text)
