@@ -1,4 +1,11 @@
-"""Whole frames to values and back."""
+"""Whole frames to values and back.
+
+A data frame can be read only with its stream's configuration, so a codec keeps the last CFG-2 or CFG-3
+of each stream. CFG-3 says more than CFG-2: it has longer names, finer scales and angle offsets. A CFG-2
+that only restates the CFG-3 in force therefore does not replace it. Any other CFG-2 does.
+"""
+
+from typing import NamedTuple
 
 from c37118.config import Config
 from c37118.config_codec import decode_config, decode_text, encode_config
@@ -11,6 +18,11 @@ from c37118.timing import join_time
 
 MAX_STREAMS = 4096  # configurations that one codec remembers
 _DEFAULT_TIME_BASE = 1_000_000
+
+
+class _Fragment(NamedTuple):
+    id: int  # of the stream
+    cont_idx: int
 
 
 class Codec:
@@ -26,21 +38,23 @@ class Codec:
             raise EncodeError(f"the version must be 1 or 2, not {version}")
         self._version = version
         self._streams: dict[int, DataCodec] = {}
-        self._from_cfg3: dict[int, Config | None] = {}  # by ID, with the CFG-2 that has restated it
+        # The IDs whose configuration is from a CFG-3, each with the CFG-2 that has restated it, if any.
+        self._from_cfg3: dict[int, Config | None] = {}
         self._fragments = bytearray()
-        self._next_fragment: tuple[int, int] | None = None  # stream ID and CONT_IDX
+        self._next_fragment: _Fragment | None = None
         if config is not None:
             self._remember(ConfigFrame(config))
 
     def config(self, id: int) -> Config | None:
-        """The configuration in force for a stream."""
+        """Return the configuration in force for the stream with this ID, or None if there is none."""
         stream = self._streams.get(id)
         return stream.config if stream else None
 
     def decode(self, frame: bytes) -> Frame | None:
-        """Decode one whole frame. None: a CFG-3 fragment, with more to come."""
+        """Decode one whole frame, or raise FrameError. Return None while a CFG-3 lacks fragments."""
         envelope = unwrap(frame)
-        id, body = envelope.id, envelope.body
+        id = envelope.id
+        body = envelope.body
         if envelope.type == FrameType.DATA:
             if id not in self._streams:
                 raise FrameError(f"a data frame of stream {id} came before its configuration")
@@ -55,7 +69,7 @@ class Codec:
         return self._decode_config(envelope)
 
     def encode(self, frame: Frame) -> bytes:
-        """The bytes to send. A large CFG-3 comes back as several fragments, back to back."""
+        """Return the bytes of a frame, or raise EncodeError. A large CFG-3 gives fragments, back to back."""
         if isinstance(frame, ConfigFrame):
             encoded = encode_config_frame(frame, self._version)
             self._remember(frame)
@@ -65,9 +79,11 @@ class Codec:
                 raise EncodeError(f"the codec has no configuration for stream {frame.id}")
             return self._streams[frame.id].encode(frame)
         if isinstance(frame, HeaderFrame):
-            type, body = FrameType.HEADER, frame.text.encode("ascii", "replace")
+            type = FrameType.HEADER
+            body = frame.text.encode("ascii", "replace")
         elif 0 <= frame.command <= 0xFFFF:
-            type, body = FrameType.COMMAND, frame.command.to_bytes(2) + frame.extension
+            type = FrameType.COMMAND
+            body = frame.command.to_bytes(2) + frame.extension
         else:
             raise EncodeError(f"command {frame.command} is outside 0 to 65535")
         time_base = self._time_base(frame.id)
@@ -91,34 +107,34 @@ class Codec:
         return frame
 
     def _join_fragments(self, envelope: Envelope) -> bytes | None:
-        index, part = int.from_bytes(envelope.body[:2]), envelope.body[2:]
-        expected, self._next_fragment = self._next_fragment, None
+        """Add a CFG-3 frame to those before it. Return the whole body, or None if more is to come."""
+        index = int.from_bytes(envelope.body[:2])
+        part = envelope.body[2:]
+        expected = self._next_fragment
+        self._next_fragment = None
         if index in (WHOLE, FIRST):
             self._fragments.clear()
-        elif expected is None or expected[0] != envelope.id or index not in (expected[1], LAST):
+        elif expected is None or expected.id != envelope.id or index not in (expected.cont_idx, LAST):
             raise FrameError(f"CFG-3 fragment {index} is out of order")
         if len(self._fragments) + len(part) > MAX_CFG3_SIZE:
             raise FrameError(f"the CFG-3 is larger than {MAX_CFG3_SIZE >> 20} MiB")
         self._fragments += part
         if index in (WHOLE, LAST):
-            whole, self._fragments = bytes(self._fragments), bytearray()
+            whole = bytes(self._fragments)
+            self._fragments = bytearray()
             return whole
-        self._next_fragment = (envelope.id, index + 1)
+        self._next_fragment = _Fragment(envelope.id, index + 1)
         return None
 
     def _remember(self, frame: ConfigFrame) -> None:
-        config, known = frame.config, self.config(frame.config.id)
+        config = frame.config
+        known = self.config(config.id)
         if frame.type == FrameType.CFG1:  # what the device could send, not what it sends
             return
         if frame.type == FrameType.CFG3:
             if config != known or config.id not in self._from_cfg3:
                 self._from_cfg3[config.id] = None
-        elif (
-            known
-            and config.id in self._from_cfg3
-            and self._from_cfg3[config.id] in (None, config)
-            and _restates(config, known)
-        ):
+        elif self._restates_cfg3(config):
             self._from_cfg3[config.id] = config
             return  # keep CFG-3's scales and long names
         else:
@@ -126,9 +142,16 @@ class Codec:
         if config != known:
             self._streams[config.id] = DataCodec(config, self._version)
 
+    def _restates_cfg3(self, cfg2: Config) -> bool:
+        """Return whether a CFG-2 agrees with the CFG-3 in force, and equals any CFG-2 since that CFG-3."""
+        known = self.config(cfg2.id)
+        if known is None or cfg2.id not in self._from_cfg3:
+            return False
+        return self._from_cfg3[cfg2.id] in (None, cfg2) and _have_same_outline(cfg2, known)
 
-def _restates(cfg2: Config, cfg3: Config) -> bool:
-    """Whether two kinds of frame describe the same stream, as far as both can tell."""
+
+def _have_same_outline(cfg2: Config, cfg3: Config) -> bool:
+    """Return whether two kinds of frame describe the same stream, as far as both can tell."""
 
     def outline(config: Config) -> object:
         blocks = [
@@ -141,16 +164,20 @@ def _restates(cfg2: Config, cfg3: Config) -> bool:
 
 
 def encode_config_frame(frame: ConfigFrame, version: int = 1, limit: int = MAX_FRAME) -> bytes:
+    """Return a configuration as frames of at most `limit` bytes, or raise EncodeError.
+
+    Only a CFG-3 can be cut into fragments, which are returned back to back.
+    """
     if frame.type not in (FrameType.CFG1, FrameType.CFG2, FrameType.CFG3):
         raise EncodeError(f"{frame.type.name} is not a kind of configuration frame")
     config = frame.config
-    bodies = [encode_config(config, frame.type == FrameType.CFG3)]
     if frame.type == FrameType.CFG3:
-        bodies = cut(bodies[0], limit - MIN_FRAME - 2)
-    if len(bodies[0]) + MIN_FRAME > limit:
-        raise EncodeError(
-            f"the {frame.type.name} frame would take {len(bodies[0]) + MIN_FRAME} bytes; the limit is {limit}"
-        )
+        bodies = cut(encode_config(config, cfg3=True), limit - MIN_FRAME - 2)  # 2 bytes for CONT_IDX
+    else:
+        bodies = [encode_config(config, cfg3=False)]
+    size = len(bodies[0]) + MIN_FRAME
+    if size > limit:
+        raise EncodeError(f"the {frame.type.name} frame would take {size} bytes; the limit is {limit}")
     return b"".join(
         wrap(frame.type, config.id, frame.time_ns, config.time_base, frame.quality, body, version)
         for body in bodies

@@ -30,6 +30,8 @@ class Component(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class PhasorChannel:
+    """The name and scale of one voltage or current phasor."""
+
     name: str
     is_current: bool = False
     component: Component = Component.UNKNOWN
@@ -41,7 +43,11 @@ class PhasorChannel:
 
 @dataclass(frozen=True, slots=True)
 class AnalogChannel:
-    """Value = scale * wire value + offset (CFG-3). CFG-2's `kind` and `user_scale` are never applied."""
+    """The name and scale of one analog value.
+
+    Value = scale * wire value + offset, as CFG-3 gives them.
+    CFG-2's `kind` and `user_scale` are never applied.
+    """
 
     name: str
     scale: float = 1.0
@@ -52,12 +58,15 @@ class AnalogChannel:
 
 @dataclass(frozen=True, slots=True)
 class DigitalWord:
+    """The names and masks of 16 status inputs."""
+
     names: Sequence[str] = ()  # bit 0 first; padded to 16
-    normal: int = 0
-    in_use: int = 0xFFFF
+    normal: int = 0  # the value of the word when every input is in its normal state
+    in_use: int = 0xFFFF  # a mask of the bits that mean something
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "names", (*self.names, *[""] * (16 - len(self.names))))
+        padding = [""] * (16 - len(self.names))
+        object.__setattr__(self, "names", (*self.names, *padding))
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,11 +80,11 @@ class PmuConfig:
     digitals: Sequence[DigitalWord] = ()
     nominal: int = 50  # Hz
     format: Format = Format.FLOAT_POLAR
-    change_count: int = 0
+    change_count: int = 0  # CFGCNT
     global_id: bytes = bytes(16)
-    latitude: float = math.inf  # infinity: unknown
-    longitude: float = math.inf
-    elevation: float = math.inf
+    latitude: float = math.inf  # degrees north; infinity means unknown, here and in the next two
+    longitude: float = math.inf  # degrees east
+    elevation: float = math.inf  # m
     service_class: str = ""  # "P", "M", or empty when unknown
     window_us: int = 0
     group_delay_us: int = 0
@@ -86,14 +95,12 @@ class PmuConfig:
 
     @property
     def block_size(self) -> int:
-        """Bytes that this block takes in a data frame."""
-        return (
-            2
-            + len(self.phasors) * (8 if self.format & Format.FLOAT_PHASORS else 4)
-            + (8 if self.format & Format.FLOAT_FREQ else 4)
-            + len(self.analogs) * (4 if self.format & Format.FLOAT_ANALOGS else 2)
-            + len(self.digitals) * 2
-        )
+        """The number of bytes that this block takes in a data frame."""
+        phasor_size = 8 if self.format & Format.FLOAT_PHASORS else 4
+        freq_size = 4 if self.format & Format.FLOAT_FREQ else 2  # FREQ and DFREQ each
+        analog_size = 4 if self.format & Format.FLOAT_ANALOGS else 2
+        words = 1 + len(self.digitals)  # STAT and the digital words
+        return 2 * words + len(self.phasors) * phasor_size + 2 * freq_size + len(self.analogs) * analog_size
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,11 +110,12 @@ class Config:
     id: int
     rate: int  # frames per second; negative: seconds per frame
     pmus: Sequence[PmuConfig]
-    time_base: int = 1_000_000
+    time_base: int = 1_000_000  # counts of FRACSEC in a second
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pmus", tuple(self.pmus))
 
     @property
     def data_frame_size(self) -> int:
+        """The number of bytes in a data frame, with its envelope and checksum."""
         return 16 + sum(pmu.block_size for pmu in self.pmus)

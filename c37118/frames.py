@@ -10,6 +10,8 @@ from c37118.config import Config
 
 
 class FrameType(IntEnum):
+    """The kind of a frame, as bits 6-4 of its second byte give it."""
+
     DATA = 0
     HEADER = 1
     CFG1 = 2
@@ -19,6 +21,8 @@ class FrameType(IntEnum):
 
 
 class Command(IntEnum):
+    """The codes that the standard defines for the CMD field of a command frame."""
+
     DATA_OFF = 1
     DATA_ON = 2
     SEND_HEADER = 3
@@ -29,6 +33,8 @@ class Command(IntEnum):
 
 
 class Phasor(NamedTuple):
+    """A phasor in polar form. `complex(phasor)` gives the rectangular form."""
+
     magnitude: float  # RMS, V or A
     angle: float  # rad
 
@@ -50,35 +56,43 @@ class PmuData:
 
 @dataclass(frozen=True, slots=True)
 class DataFrame:
+    """The values of one instant, with a block for each PMU in the order of the configuration."""
+
     id: int
     time_ns: int
     pmus: Sequence[PmuData]
-    quality: int = 0
+    quality: int = 0  # the time quality byte
 
 
 @dataclass(frozen=True, slots=True)
 class ConfigFrame:
+    """A CFG-1, CFG-2 or whole CFG-3. Its stream ID is `config.id`."""
+
     config: Config
     type: FrameType = FrameType.CFG2
     time_ns: int = 0
-    quality: int = 0
+    quality: int = 0  # the time quality byte
 
 
 @dataclass(frozen=True, slots=True)
 class HeaderFrame:
+    """Free text in which a source describes itself to people."""
+
     id: int
     text: str
     time_ns: int = 0
-    quality: int = 0
+    quality: int = 0  # the time quality byte
 
 
 @dataclass(frozen=True, slots=True)
 class CommandFrame:
+    """A command from a receiver to the source of stream `id`."""
+
     id: int
     command: int  # a Command, or a user code
     extension: bytes = b""
     time_ns: int = 0
-    quality: int = 0
+    quality: int = 0  # the time quality byte
 
 
 Frame = DataFrame | ConfigFrame | HeaderFrame | CommandFrame

@@ -1,10 +1,14 @@
 """Cuts a byte stream into frames, with no I/O and no timer.
 
-In step, a data frame that starts like an earlier good one (sync, size and ID) is simply awaited.
-Anywhere else every possible start is a candidate, and the first candidate to *end* with a good
-checksum wins. So a false start never holds up the frames behind it, whatever size it claims, and
-the result depends on the bytes alone, not on how they were cut into chunks. The price: a frame
-of a new shape that holds another whole frame in its body is read as the inner one.
+A frame begins with the byte 0xAA and gives its own size, but 0xAA also occurs inside frames and in noise.
+Only a good checksum proves that a frame began there. The reader therefore works in two modes.
+
+It is *in step* when the next bytes start like an earlier good data frame (sync, size and ID). It then
+simply waits for the rest of that frame. Anywhere else it *searches*: every possible start is a
+candidate, and the first candidate to end with a good checksum wins. So a false start never holds up the
+frames behind it, whatever size it claims, and the result does not depend on how the bytes were cut into
+chunks. The price: a frame of a new shape that holds another whole frame in its body is read as the
+inner frame.
 
 Cost: each byte is checksummed at most twice, and each candidate takes constant time, because
 the checksum of any stretch follows from the running checksums at its two ends. At most two
@@ -30,7 +34,7 @@ _PAGE_FACTORS = list(accumulate(range(255), lambda factor, _: crc_hqx(_ZEROS, fa
 
 
 def _after_zeros(crc: int, count: int) -> int:
-    """What a checksum becomes after `count` zero bytes: crc * x**(8 * count) modulo the polynomial."""
+    """Return what a checksum becomes after `count` zero bytes: crc * x**(8 * count) modulo the polynomial."""
     crc = crc_hqx(_ZEROS[: count & 0xFF], crc)
     factor, product = _PAGE_FACTORS[count >> 8], 0
     while factor:
@@ -41,7 +45,7 @@ def _after_zeros(crc: int, count: int) -> int:
 
 
 class FrameReader:
-    """Feed it bytes as they come; it returns each whole frame whose checksum is good."""
+    """Finds the frames with a good checksum in a byte stream, and counts what lies between them."""
 
     def __init__(self) -> None:
         self.crc_errors = 0
@@ -54,19 +58,20 @@ class FrameReader:
 
     @property
     def is_searching(self) -> bool:
-        """Whether it is out of step, and looking for the next frame."""
+        """Whether the reader is out of step, and looking for the next frame."""
         return self._search is not None
 
     @property
     def is_idle(self) -> bool:
-        """Whether it holds no part of a frame."""
+        """Whether the reader holds no part of a frame."""
         return not self._buffer and self._search is None
 
     def awaits(self, type: FrameType) -> bool:
-        """Whether what it holds begins like a frame of that type."""
+        """Return whether the bytes that the reader holds begin like a frame of this type."""
         return len(self._buffer) > 1 and self._buffer[0] == 0xAA and self._buffer[1] >> 4 == type
 
     def feed(self, data: bytes) -> list[bytes]:
+        """Take the next bytes of the stream, and return the good frames that they complete."""
         data = bytes(data)
         in_step = not self._buffer and self._search is None
         frames, start = [], 0
@@ -80,7 +85,7 @@ class FrameReader:
         return frames + self._drain(ended=False) if self._buffer else frames
 
     def finish(self) -> list[bytes]:
-        """Call at the end of the stream: returns any frames that lay behind a truncated one."""
+        """End the stream, and return any good frames that lay behind a truncated frame."""
         frames = self._drain(ended=True)
         self.junk_bytes += len(self._buffer)
         self._discard(len(self._buffer))
@@ -148,12 +153,13 @@ class _Search:
         self._candidates: list[tuple[int, int, int]] = []
 
     def oldest_needed(self) -> int:
+        """Return the position of the first byte that may still be part of a frame."""
         return self._summed - MAX_FRAME if self._candidates else self._summed
 
     def advance(
         self, buffer: bytearray, base: int, known: dict[bytes, int]
     ) -> tuple[tuple[int, int] | None, int]:
-        """The start and end of the next good frame, if any, and how many real frames failed on the way."""
+        """Return the next good frame's start and end, or None, and how many real frames failed on the way."""
         available = base + len(buffer)
         failures = 0
         while True:
@@ -178,7 +184,7 @@ class _Search:
             self._scanned = start + 1
 
     def _peek(self, buffer: bytearray, base: int, position: int, commit: bool) -> int:
-        """The running checksum at a position. Commit only when no start can lie before that position."""
+        """Return the running checksum at a position. Commit only when no start can lie before it."""
         crc = crc_hqx(buffer[self._summed - base : position - base], self._crc)
         if commit:
             self._summed, self._crc = position, crc

@@ -41,7 +41,7 @@ _FLAG_WORDS = {
 
 
 def describe_stat(stat: int) -> str:
-    """STAT in a few words, such as "good" or "unsynchronised, trigger"."""
+    """Return STAT in a few words, such as "good" or "unsynchronised, trigger"."""
     words = [_VALIDITY_WORDS[stat & Stat.VALIDITY]] if stat & Stat.VALIDITY else []
     words += [word for mask, word in _FLAG_WORDS.items() if stat & mask]
     return ", ".join(words) or "good"

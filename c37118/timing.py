@@ -15,38 +15,43 @@ def _divide_rounding(dividend: int, divisor: int) -> int:
 
 
 def join_time(soc: int, fracsec: int, time_base: int) -> int:
-    """Nanoseconds since 1970 from a frame's SOC and FRACSEC."""
+    """Return the nanoseconds since 1970 that a frame's SOC and FRACSEC stand for."""
     return soc * SECOND + _divide_rounding(fracsec * SECOND, time_base)
 
 
 def split_time(time_ns: int, time_base: int) -> tuple[int, int]:
-    """SOC and FRACSEC nearest to a time. FRACSEC is always below the time base."""
+    """Return the SOC and FRACSEC nearest to a time. FRACSEC is always below the time base."""
     return divmod((time_ns * time_base + SECOND // 2) // SECOND, time_base)
 
 
 def nearest_slot(time_ns: int, rate: int) -> int:
-    """The number of the reporting instant nearest to a time."""
+    """Return the number of the reporting instant nearest to a time."""
     if rate > 0:
         return _divide_rounding(time_ns * rate, SECOND)
     return _divide_rounding(time_ns, -rate * SECOND)
 
 
 def slot_time(slot: int, rate: int) -> int:
-    """The time of a reporting instant, in nanoseconds since 1970."""
+    """Return the time of a reporting instant, in nanoseconds since 1970."""
     if rate > 0:
         return _divide_rounding(slot * SECOND, rate)
     return slot * -rate * SECOND
 
 
 def describe_rate(rate: int) -> str:
+    """Return a rate in words, such as "50 frames/s" or "one frame in 5 s"."""
     return f"{rate} frames/s" if rate > 0 else f"one frame in {-rate} s"
 
 
 def nearest_second(time_ns: int) -> int:
-    """In nanoseconds."""
+    """Return the whole second nearest to a time, in nanoseconds since 1970."""
     return (time_ns + SECOND // 2) // SECOND * SECOND
 
 
 def stride_of(own_rate: int, rate: int) -> int:
-    """Slots of a grid between a stream's own instants that lie on it."""
+    """Return how many slots at `rate` lie from one instant that a stream shares with that grid to the next.
+
+    On a grid of 50 frames/s, a stream of 10 frames/s has stride 5. So has a stream of 30 frames/s,
+    because only every third of its instants is on the grid.
+    """
     return -own_rate * rate if own_rate < 0 else rate // math.gcd(rate, own_rate)

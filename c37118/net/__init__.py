@@ -1,1 +1,1 @@
-"""The asyncio client and server. Everything above this package is free of I/O."""
+"""The asyncio client and server. The rest of `c37118` does no I/O."""

@@ -11,6 +11,8 @@ LOOPBACK = "127.0.0.1"
 
 
 class Address(NamedTuple):
+    """A host name or IP address, and a port. It prints as `host:port`, with brackets for IPv6."""
+
     host: str
     port: int
 
@@ -19,13 +21,20 @@ class Address(NamedTuple):
 
 
 def parse_address(text: str, scheme: str = "tcp", default_port: int = DEFAULT_PORT) -> Address:
-    """Read `scheme://host:port`. Each part may be left out; no host means loopback."""
+    """Read `scheme://host:port`, or raise ValueError. Any part may be left out; no host means loopback."""
     text = text.strip()
     example = f"{scheme}://{LOOPBACK}:{default_port}"
+    if "://" in text:
+        url = text
+    elif text.isdigit():  # a port alone
+        url = f"{scheme}://:{text}"
+    else:
+        url = f"{scheme}://{text}"
     try:
-        parts = urlsplit(text if "://" in text else f"{scheme}://{':' * text.isdigit()}{text}")
-        host, port = parts.hostname or LOOPBACK, parts.port
-        host.encode("idna")
+        parts = urlsplit(url)
+        host = parts.hostname or LOOPBACK
+        port = parts.port
+        host.encode("idna")  # raises for a name that could never be looked up
     except ValueError:
         raise ValueError(f"{text!r} is not an address like {example} (ports end at 65535)") from None
     if parts.scheme != scheme:
@@ -37,7 +46,7 @@ def parse_address(text: str, scheme: str = "tcp", default_port: int = DEFAULT_PO
 
 
 def describe_os_error(error: OSError) -> str:
-    """The cause alone, such as "connection refused", without the event loop's decoration."""
+    """Return the cause alone, such as "connection refused", without what the event loop adds to it."""
     if isinstance(error, socket.gaierror):
         return "the host name is not known"
     if isinstance(error, ssl.SSLError):

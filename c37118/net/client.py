@@ -49,9 +49,9 @@ class Client:
         self._timeout = timeout
         self._cfg3 = cfg3
         self._queue: deque[tuple[DataCodec, bytes]] = deque(maxlen=queue_size)
-        self._changed = asyncio.Event()
-        self._newest: DataCodec | None = None
-        self._current: DataCodec | None = None
+        self._changed = asyncio.Event()  # a frame has come, or the link has ended
+        self._newest: DataCodec | None = None  # for the frames that arrive
+        self._current: DataCodec | None = None  # of the frame last yielded
         self._link: Link | None = None
         self._ended: asyncio.Task[str] | None = None
 
@@ -81,6 +81,7 @@ class Client:
         return self
 
     async def _open(self) -> Link:
+        """Return a started link. If the source hangs up on the request for CFG-3, try again with CFG-2."""
         link = Link(
             self._id,
             self._on_config,
@@ -125,6 +126,7 @@ class Client:
 
     def _on_data(self, frame: bytes) -> None:
         assert self._newest is not None  # the link hands on no data before a configuration
-        self.dropped += len(self._queue) == self._queue.maxlen
+        if len(self._queue) == self._queue.maxlen:
+            self.dropped += 1
         self._queue.append((self._newest, frame))
         self._changed.set()

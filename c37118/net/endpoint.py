@@ -11,8 +11,14 @@ from urllib.parse import parse_qsl, urlsplit
 from c37118.envelope import MAX_FRAME
 from c37118.net.address import DEFAULT_PORT, Address, parse_address
 
-TCP, TCP_PUSH, UDP, UDP_PUSH, SERIAL = SCHEMES = ("tcp", "tcp-push", "udp", "udp-push", "serial")
-MAX_DATAGRAM = 65507
+TCP = "tcp"
+TCP_PUSH = "tcp-push"
+UDP = "udp"
+UDP_PUSH = "udp-push"
+SERIAL = "serial"
+SCHEMES = (TCP, TCP_PUSH, UDP, UDP_PUSH, SERIAL)
+
+MAX_DATAGRAM = 65507  # bytes
 _UDP_PORT = 4713
 _DEFAULT_BAUD = 115_200
 
@@ -20,7 +26,10 @@ Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 
 class Endpoint(NamedTuple):
-    """With `tcp` and `udp` the address is the data source's; with the two `-push` kinds, the receiver's."""
+    """A link's kind and address.
+
+    With `tcp` and `udp` the address is the data source's. With the two `-push` kinds it is the receiver's.
+    """
 
     scheme: str
     address: Address  # of a serial port: its path and baud rate
@@ -32,19 +41,24 @@ class Endpoint(NamedTuple):
 
     @property
     def is_datagram(self) -> bool:
+        """Whether the link itself runs on UDP. A separate `data_url` does not count."""
         return self.scheme in (UDP, UDP_PUSH)
 
 
 def parse_endpoint(url: str) -> Endpoint:
+    """Read a link's URL, or raise ValueError. An address without a scheme means TCP."""
     scheme = url.strip().partition("://")[0].lower() if "://" in url else TCP
     if scheme not in SCHEMES:
         raise ValueError(
             f"{scheme}:// is not supported; write an address like tcp://HOST:PORT ({', '.join(SCHEMES)})"
         )
-    if scheme != SERIAL:
-        return Endpoint(
-            scheme, parse_address(url, scheme, _UDP_PORT if scheme in (UDP, UDP_PUSH) else DEFAULT_PORT)
-        )
+    if scheme == SERIAL:
+        return _parse_serial(url)
+    default_port = _UDP_PORT if scheme in (UDP, UDP_PUSH) else DEFAULT_PORT
+    return Endpoint(scheme, parse_address(url, scheme, default_port))
+
+
+def _parse_serial(url: str) -> Endpoint:
     parts = urlsplit(url.strip())
     query = dict(parse_qsl(parts.query))
     baud = query.pop("baud", str(_DEFAULT_BAUD))
@@ -54,6 +68,7 @@ def parse_endpoint(url: str) -> Endpoint:
 
 
 def parse_networks(texts: Iterable[str]) -> tuple[Network, ...]:
+    """Read addresses and networks such as 192.0.2.0/24, or raise ValueError."""
     try:
         return tuple(ipaddress.ip_network(text.strip(), strict=False) for text in texts)
     except ValueError as error:
@@ -61,6 +76,7 @@ def parse_networks(texts: Iterable[str]) -> tuple[Network, ...]:
 
 
 def is_multicast(host: str) -> bool:
+    """Return whether the host is the address of a multicast group. A host name is not looked up."""
     try:
         return ipaddress.ip_address(host).is_multicast
     except ValueError:
@@ -69,18 +85,18 @@ def is_multicast(host: str) -> bool:
 
 @dataclass(frozen=True)
 class LinkOptions:
-    """What a URL does not say. See docs/links.md."""
+    """The settings of a link that its URL does not give. See docs/links.md."""
 
     data_url: str | None = None  # udp://HOST:PORT, where data goes while commands use the link itself
     allow: Sequence[str] | None = None  # addresses and networks that may connect or send
     tls: ssl.SSLContext | None = None
     tls_name: str | None = None  # to expect in the certificate, if not the URL's host
     interface: str | None = None  # for multicast, by name; loopback when None
-    ttl: int = 1
+    ttl: int = 1  # of multicast datagrams; 1 keeps them on the local network
     spontaneous: bool = False  # data flows without commands; implied by udp-push
     config_interval: float = 10.0  # s between the configurations of a spontaneous stream
     send_cfg3: bool = False  # repeat CFG-3 rather than CFG-2
-    openpdc_fragments: bool = False
+    openpdc_fragments: bool = False  # send a large CFG-3 in openPDC's way, and read both ways
     commands_per_second: float = 20.0  # from each client
 
     @cached_property
@@ -89,10 +105,14 @@ class LinkOptions:
 
     @cached_property
     def data_address(self) -> Address | None:
+        """The host and port of `data_url`, or None if the data uses the link itself."""
         return parse_address(self.data_url, UDP, _UDP_PORT) if self.data_url else None
 
     def allows(self, host: str, by_default: bool = True) -> bool:
-        """Loopback is allowed even where the default is to refuse, unless there is a list."""
+        """Return whether a peer at this IP address may connect or send.
+
+        Without an `allow` list, loopback is allowed, and `by_default` decides for every other address.
+        """
         address = ipaddress.ip_address(host.partition("%")[0])
         address = getattr(address, "ipv4_mapped", None) or address
         if self.allow is None:
@@ -100,7 +120,7 @@ class LinkOptions:
         return any(address in network for network in self._networks)
 
     def check(self, endpoint: Endpoint) -> None:
-        """Raises ValueError for options that the link cannot honour."""
+        """Raise ValueError for options that this kind of link cannot honour."""
         if self.tls and (endpoint.scheme not in (TCP, TCP_PUSH) or self.data_url):
             raise ValueError("TLS needs a TCP link that carries the data too")
         if self.data_address and endpoint.scheme in (UDP_PUSH, SERIAL):
@@ -114,4 +134,5 @@ class LinkOptions:
         parse_networks(self.allow or ())
 
     def frame_limit(self, endpoint: Endpoint) -> int:
+        """Return the size in bytes of the largest data frame that the link can carry."""
         return MAX_DATAGRAM if endpoint.is_datagram or self.data_url else MAX_FRAME

@@ -1,4 +1,8 @@
-"""Feeds a connection's bytes to a reader without letting one peer's junk hold up the event loop."""
+"""Feeds a connection's bytes to a reader without letting one peer's junk hold up the event loop.
+
+Good frames are cheap to read, but searching junk for the next frame is slow. So a large read is fed in
+slices. Once the search has used up its budget, the connection rests while the others are served.
+"""
 
 import asyncio
 import time
@@ -6,23 +10,29 @@ from collections.abc import Callable
 
 from c37118.reader import FrameReader
 
-_SLICE = 512  # bytes; nothing but false starts, they take about a millisecond
+_SLICE = 512  # bytes; a slice of nothing but false starts takes about a millisecond
 _BUDGET = 0.001  # s of searching at a time
 _REST = 0.01  # s that the connection then waits
 
 
 class Intake:
+    """One connection's frame reader, which pauses the connection while junk takes too long to search."""
+
     def __init__(self, transport: asyncio.Transport, on_frames: Callable[[list[bytes]], None]) -> None:
         self.reader = FrameReader()
         self._transport = transport
         self._on_frames = on_frames
 
     def feed(self, data: bytes) -> None:
-        """`on_frames` is called at least once, so that it can look at the reader's counters."""
-        reader, spent = self.reader, 0.0
+        """Pass the frames that these bytes complete to `on_frames`, at once or after a rest.
+
+        `on_frames` is also called with no frames, so that it can look at the reader's counters.
+        """
+        reader = self.reader
         if len(data) <= _SLICE:
             self._on_frames(reader.feed(data))
             return
+        spent = 0.0
         for start in range(0, len(data), _SLICE):
             if self._transport.is_closing():
                 return
