@@ -8,7 +8,7 @@ from pmud.framing import Framer
 from pmud.pipeline import Pipeline, Reports
 from pmud.settings import Settings
 from pmud.sources.base import Block, Source
-from pmud.sources.supervisor import Supervised
+from pmud.sources.supervisor import SupervisedSource
 from pmud.wiring import Wired
 from synchrod.errors import UsageError
 
@@ -18,9 +18,9 @@ class Instrument:
 
     def __init__(self, settings: Settings) -> None:
         pmu, info = settings.pmu, settings.source.preview(settings.pmu.nominal)
-        self.device: Supervised | None = None
+        self.device: SupervisedSource | None = None
         if settings.source.is_hardware and info:
-            self.device = Supervised(info, lambda: settings.source.open(pmu.nominal))
+            self.device = SupervisedSource(info, lambda: settings.source.open(pmu.nominal))
         source: Source = self.device or settings.source.open(pmu.nominal)
         self.clock = settings.clock.open()
         try:

@@ -14,30 +14,40 @@ from pmud.sources.base import SourceError
 class Element:
     """One enabled channel, as its `scan_elements` files describe it."""
 
-    index: int
-    order: str
+    index: int  # gives the order of the elements in a scan
+    order: str  # of its bytes, as NumPy writes it
     signed: bool
-    bits: int
+    bits: int  # that hold the value
     size: int  # bytes
-    shift: int
+    shift: int  # unused bits below the value
 
     @classmethod
     def parse(cls, index: str, type: str) -> "Element":
+        """Return the element for an index and a type such as `le:s16/32>>0`. Raises SourceError."""
         parts = re.fullmatch(r"(le|be):([suSU])(\d+)/(8|16|32|64)(?:X1)?>>(\d+)", type)
-        if parts is None or not 0 < int(parts[3]) <= int(parts[4]) - int(parts[5]):
-            raise SourceError(f"the sample type {type!r} is not supported")
-        order = "<" if parts[1] == "le" else ">"
-        return cls(int(index), order, parts[2] in "sS", int(parts[3]), int(parts[4]) // 8, int(parts[5]))
+        if parts:
+            endian, sign = parts.group(1, 2)
+            bits, stored_bits, shift = map(int, parts.group(3, 4, 5))
+            if 0 < bits <= stored_bits - shift:
+                order = "<" if endian == "le" else ">"
+                return cls(int(index), order, sign in "sS", bits, stored_bits // 8, shift)
+        raise SourceError(f"the sample type {type!r} is not supported")
 
 
 class ScanLayout:
-    """By index. Each item starts at a multiple of its size, and the scan ends at one of the largest."""
+    """Where each element lies in a scan of `size` bytes.
+
+    The elements come in the order of their indices. Each starts at a multiple of its own size, and the scan
+    is padded to a multiple of the largest size.
+    """
 
     def __init__(self, elements: Sequence[Element]) -> None:
         self._elements = elements
-        offsets, end = {}, 0
+        offsets = {}
+        end = 0
         for element in sorted(elements, key=lambda element: element.index):
-            offsets[element.index] = end = end + -end % element.size
+            end += -end % element.size
+            offsets[element.index] = end
             end += element.size
         self.size = end + -end % max(element.size for element in elements)
         self._dtype = np.dtype(
@@ -48,12 +58,13 @@ class ScanLayout:
                 "itemsize": self.size,
             }
         )
+        # A shift to the top of 64 bits and back extends the sign. The mask undoes that for unsigned values.
         self._left = np.array([[64 - element.bits - element.shift] for element in elements], np.uint64)
         self._right = np.array([[64 - element.bits] for element in elements], np.int64)
         self._masks = np.array([[-1 if e.signed or e.bits == 64 else (1 << e.bits) - 1] for e in elements])
 
     def unpack(self, data: bytes) -> NDArray[np.int64]:
-        """Elements, in the order given, by scans."""
+        """Return the counts in whole scans: a row for each element, in the order given, by scans."""
         scans = np.frombuffer(data, self._dtype)
         words = np.array([scans[str(element.index)] for element in self._elements], np.uint64)
         return np.asarray((words << self._left).view(np.int64) >> self._right & self._masks)

@@ -1,4 +1,10 @@
-"""OpenPMU V2 sampled-value datagrams: XML over UDP."""
+"""OpenPMU V2 sampled-value datagrams: XML over UDP.
+
+OpenPMU's ADC is paced by GNSS. Each datagram has a short run of 16-bit samples for each channel, in Base64,
+with the date, the time and the datagram's number within the second. These give every sample a number since
+1970, by which the datagrams are put in order and gaps are counted. A datagram does not say whether the sender
+is locked, so the setting `time_error_us` has to.
+"""
 
 import binascii
 import ipaddress
@@ -19,7 +25,7 @@ from c37118.timing import SECOND, nearest_second
 from pmud.clocks.base import LOCK_LIMIT_NS, ClockState
 from pmud.clocks.system import read_host_clock
 from pmud.sources.base import READ_TIMEOUT, Block, Channel, Mark, SourceError, SourceInfo
-from pmud.sources.reorder import Reorder
+from pmud.sources.reorder import ReorderBuffer
 from pmud.sources.settings import ChannelCount, SourceSettings
 from synchrod.settings import Text
 from synchrod.text import describe_duration
@@ -33,6 +39,8 @@ _MOST_DATAGRAMS = 50  # read at a time
 
 
 class OpenPmuSettings(SourceSettings):
+    """The keys for an OpenPMU stream. Without `sender`, the first host that sends samples is followed."""
+
     url: Annotated[Text, AfterValidator(lambda url: f"udp://{parse_address(url, 'udp', _PORT)}")] = (
         f"udp://127.0.0.1:{_PORT}"
     )
@@ -45,25 +53,33 @@ class OpenPmuSettings(SourceSettings):
     utc_offset_minutes: Annotated[int, Field(ge=-840, le=840)] = 0
 
     def describe(self, nominal: int) -> str:
+        """Return a line with the address, the number of channels and the sample rate."""
         return f"OpenPMU datagrams on {self.url}, {self.channels} channels at {self.sample_rate} samples/s"
 
     def preview(self, nominal: int) -> SourceInfo:
+        """Return channels ch1, ch2 and so on, which carry the sender's own time."""
         span = (-self.range, self.range) if self.range else None
         channels = tuple(Channel(f"ch{n + 1}", span=span, clips=bool(span)) for n in range(self.channels))
         return SourceInfo(self.sample_rate, channels, has_own_time=True)
 
     def open(self, nominal: int) -> "OpenPmuSocket":
+        """Bind the UDP socket, and join the group if the address is multicast."""
         return OpenPmuSocket(self, nominal)
 
 
 class Datagram(NamedTuple):
+    """The samples of one datagram, as channels by time."""
+
     first: int  # samples since 1970, by the sender's clock
     samples: NDArray[np.float64]
     is_consistent: bool  # its time and its frame number agree
 
 
 def parse_datagram(data: bytes, settings: OpenPmuSettings) -> Datagram | None:
-    """None for OpenPMU's other datagrams. Raises ValueError, or SourceError if the settings do not fit."""
+    """Return the samples in a datagram, or None if it is of another kind.
+
+    Raises ValueError if it is malformed, and SourceError if it does not fit the settings.
+    """
     text = data.decode()
     if "<!DOCTYPE" in text:
         raise ValueError("it has a DOCTYPE")
@@ -88,11 +104,13 @@ def parse_datagram(data: bytes, settings: OpenPmuSettings) -> Datagram | None:
     for number in range(settings.channels):
         if (channel := root.find(f"Channel_{number}")) is None:
             raise ValueError(f"it has no Channel_{number}")
-        payloads.append(binascii.a2b_base64(field("Payload", channel)))
-        scales.append([(settings.range or float(field("Range", channel))) / _FULL_SCALE])
-        if not 0 < len(payloads[-1]) == 2 * count or not math.isfinite(scales[-1][0]):
+        payload = binascii.a2b_base64(field("Payload", channel))
+        scale = (settings.range or float(field("Range", channel))) / _FULL_SCALE
+        if not payload or len(payload) != 2 * count or not math.isfinite(scale):
             raise ValueError(f"Channel_{number} does not have {count} samples, or has no range")
-    # The time has only milliseconds, which 1/120 s is not. So the frame number gives the fraction.
+        payloads.append(payload)
+        scales.append([scale])
+    # The time is in whole milliseconds, too coarse for 1/120 s. So the frame number gives the fraction.
     within = int(field("Frame")) * count
     if not 0 <= within < settings.sample_rate:
         raise ValueError("its frame number lies beyond the second")
@@ -103,35 +121,38 @@ def parse_datagram(data: bytes, settings: OpenPmuSettings) -> Datagram | None:
     samples = counts * scales
     if not settings.range and (counts.max() == _FULL_SCALE - 1 or counts.min() == -_FULL_SCALE):
         # With no span known beforehand, only here can clipping be seen.
-        samples[:, 1:][
-            (np.abs(counts[:, 1:] + 0.5) > _FULL_SCALE - 2) & (counts[:, 1:] == counts[:, :-1])
-        ] = np.nan
-    return Datagram(
-        (second - 60 * settings.utc_offset_minutes) * settings.sample_rate + within, samples, is_consistent
-    )
+        is_clipped = (np.abs(counts[:, 1:] + 0.5) > _FULL_SCALE - 2) & (counts[:, 1:] == counts[:, :-1])
+        samples[:, 1:][is_clipped] = np.nan
+    first = (second - 60 * settings.utc_offset_minutes) * settings.sample_rate + within
+    return Datagram(first, samples, is_consistent)
 
 
 class OpenPmuSocket:
+    """A socket that receives one sender's datagrams, and puts their samples in order."""
+
     def __init__(self, settings: OpenPmuSettings, nominal: int) -> None:
         self.info = settings.preview(nominal)
         self.hint = ""
         self._settings = settings
         self.counts: Counter[str] = Counter()
         self._sender = settings.sender
-        self._reorder: Reorder[NDArray[np.float64]] | None = None
+        self._reorder: ReorderBuffer[NDArray[np.float64]] | None = None
         self._origin = 0  # the sender's sample that is our number 0; always at a whole second
-        self._newest = (0, 0.0)  # sample and arrival
+        self._newest_first = 0  # the first sample of the newest datagram
+        self._newest_arrival = 0.0  # monotonic s
         self._afresh = False
         self._is_consistent = True
         self._socket = _open_socket(settings)
 
     def read(self, wanted: int) -> Block:
+        """Wait a short time for `wanted` samples, and return those that follow on without a gap."""
         deadline = time.monotonic() + READ_TIMEOUT
         first, run = self._take(least=wanted)
         while not run and time.monotonic() < deadline:
-            is_silent = not select.select([self._socket], [], [], READ_TIMEOUT)[0]
+            readable, _, _ = select.select([self._socket], [], [], READ_TIMEOUT)
             self._receive()
-            first, run = self._take(least=wanted * (time.monotonic() < deadline), flush=is_silent)
+            least = wanted if time.monotonic() < deadline else 0
+            first, run = self._take(least, flush=not readable)
         if not run:
             return Block.nothing(len(self.info.channels))
         rate = self._settings.sample_rate
@@ -161,18 +182,23 @@ class OpenPmuSocket:
                 self._add(datagram)
 
     def _add(self, datagram: Datagram) -> None:
-        rate, now = self._settings.sample_rate, time.monotonic()
+        rate = self._settings.sample_rate
+        now = time.monotonic()
         self._is_consistent = datagram.is_consistent
-        ahead = (datagram.first - self._newest[0]) / rate
-        if self._reorder is None or not -_JUMP < ahead < now - self._newest[1] + _JUMP:
-            self._reorder = Reorder(round(_PATIENCE * rate), self.counts)
-            self._origin, self._afresh, ahead = datagram.first - datagram.first % rate, True, 1
-        if ahead > 0:
-            self._newest = (datagram.first, now)
+        ahead = (datagram.first - self._newest_first) / rate
+        is_newest = ahead > 0
+        if self._reorder is None or not -_JUMP < ahead < now - self._newest_arrival + _JUMP:
+            self._reorder = ReorderBuffer(round(_PATIENCE * rate), self.counts)
+            self._origin = datagram.first - datagram.first % rate
+            self._afresh = True
+            is_newest = True
+        if is_newest:
+            self._newest_first = datagram.first
+            self._newest_arrival = now
         self._reorder.add(datagram.first - self._origin, datagram.samples.shape[1], datagram.samples)
 
     def _state(self, time_ns: int) -> ClockState:
-        """Datagrams have no lock flag: the settings must vouch for them, and the host must not object."""
+        """Return the sender's state. It is locked if the settings say so and the host does not disagree."""
         apart_ns = abs(time.time_ns() - time_ns)
         if self._settings.time_error_us is None:
             return ClockState(reason="OpenPMU does not say how good its time is; set time_error_us")
@@ -187,6 +213,7 @@ class OpenPmuSocket:
         return ClockState(is_locked, error_ns, reason="" if is_locked else "time_error_us is beyond 26 µs")
 
     def close(self) -> None:
+        """Close the socket."""
         self._socket.close()
 
 

@@ -15,12 +15,14 @@ _MOST_BEHIND = 2.0  # s; stale samples are not worth catching up on
 _MOST_AHEAD = 0.5  # s; only a step of the host's clock can cause it
 
 
-class Unpaced(Source, Protocol):
+class UnpacedSource(Source, Protocol):
+    """A source that gives samples as fast as they are asked for, such as a simulator or a recording."""
+
     def time_of(self, sample: int) -> int:
-        """When a sample is taken, in nanoseconds since 1970."""
+        """Return the time at which a sample is taken, in nanoseconds since 1970."""
 
 
-class Paced:
+class PacedSource:
     """Hands a block on when its last sample is due.
 
     `start(now_ns, began_ns)` makes a source whose first sample is at `now_ns`; the run began at `began_ns`.
@@ -28,7 +30,7 @@ class Paced:
 
     def __init__(
         self,
-        start: Callable[[int, int], Unpaced],
+        start: Callable[[int, int], UnpacedSource],
         now_ns: Callable[[], int] = time.time_ns,
         sleep: Callable[[float], None] = time.sleep,
     ) -> None:
@@ -41,6 +43,7 @@ class Paced:
         self.info = self._source.info
 
     def read(self, wanted: int) -> Block | None:
+        """Sleep until the next block is due, and return it. Start afresh if the host's clock has stepped."""
         count = min(wanted, int(_LONGEST_READ * self.info.sample_rate))
         while True:
             afresh = not self._running
@@ -48,7 +51,8 @@ class Paced:
                 self._source.close()
                 now_ns = self._now_ns()
                 self._began_ns = self._began_ns or now_ns
-                self._source, self._running = self._start(now_ns, self._began_ns), True
+                self._source = self._start(now_ns, self._began_ns)
+                self._running = True
             block = self._source.read(count)
             if block is None:
                 return None
@@ -61,4 +65,5 @@ class Paced:
             self._running = False
 
     def close(self) -> None:
+        """Close the source that is being paced."""
         self._source.close()

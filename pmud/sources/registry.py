@@ -27,6 +27,7 @@ SOURCE_KINDS: Mapping[str, type[SourceSettings]] = {
 
 
 def source_kind(kind: str) -> type[SourceSettings]:
+    """Return the settings model for a kind of source. Raises ValueError if none can be found or loaded."""
     if kind in SOURCE_KINDS:
         return SOURCE_KINDS[kind]
     added = {entry.name.lower(): entry for entry in entry_points(group=ENTRY_POINTS)}

@@ -1,4 +1,9 @@
-"""A microcontroller that sends its ADC's samples over a serial port."""
+"""A microcontroller that sends its ADC's samples over a serial port.
+
+Each frame has a few scans (one sample of every channel), the board's counter for the first of them, and
+perhaps the place of a PPS edge. A jump of the counter gives the exact number of lost samples. A jump that is
+too large for the time that has passed means that the board has restarted.
+"""
 
 import select
 import time
@@ -15,10 +20,12 @@ from pmud.sources.settings import ChannelCount, SampleRate, SourceSettings
 from synchrod.settings import LocalPath
 
 _COUNTER_SPACE = 1 << 32
-_LONGEST_NAP = 0.005  # s; the kernel's buffer for a port is only 4 KiB
+_LONGEST_SLEEP = 0.005  # s; the kernel's buffer for a port is only 4 KiB
 
 
 class SerialSettings(SourceSettings):
+    """The keys for a serial ADC. `span` is in counts, and `pps` says that the board marks PPS edges."""
+
     port: LocalPath
     baud: Annotated[int, Field(ge=9600, le=20_000_000)] = 2_000_000
     sample_rate: SampleRate
@@ -34,18 +41,23 @@ class SerialSettings(SourceSettings):
         return self
 
     def describe(self, nominal: int) -> str:
+        """Return a line with the port and the sample rate, and whether there is a PPS."""
         pulses = "with" if self.pps else "without"
         return f"serial ADC on {self.port}, {self.sample_rate:g} samples/s, {pulses} PPS"
 
     def preview(self, nominal: int) -> SourceInfo:
+        """Return channels ch1, ch2 and so on, whose values are the ADC's counts."""
         channels = tuple(Channel(f"ch{n + 1}", span=self.span, clips=True) for n in range(self.channels))
         return SourceInfo(self.sample_rate, channels, rate_tolerance=CRYSTAL_TOLERANCE, has_pulses=self.pps)
 
     def open(self, nominal: int) -> "SerialAdc":
+        """Open the port for this process alone."""
         return SerialAdc(self, nominal)
 
 
 class SerialAdc:
+    """An open serial port on which a board sends frames of samples."""
+
     def __init__(self, settings: SerialSettings, nominal: int) -> None:
         import serial
 
@@ -61,12 +73,16 @@ class SerialAdc:
         self._port = serial.Serial(str(settings.port), settings.baud, timeout=0, exclusive=True)
 
     def read(self, wanted: int) -> Block:
+        """Return the frames that follow on without a gap, with their pulses and a mark of their arrival."""
         if not self._frames:
             self._receive(wanted)
         if not self._frames:
             return Block.nothing(len(self.info.channels))
-        first, afresh = self._number(self._frames[0].counter)
-        number, counter, parts, pulses = first, self._frames[0].counter, [], []
+        counter = self._frames[0].counter
+        first, afresh = self._number(counter)
+        number = first
+        parts = []
+        pulses = []
         while self._frames and self._frames[0].counter == counter:
             frame = self._frames.popleft()
             if len(frame.counts) != self._settings.channels:
@@ -74,40 +90,44 @@ class SerialAdc:
             if frame.pulse is not None:
                 pulses.append(Pulse(number + frame.pulse, 1000 * self._settings.pps_error_us))
             parts.append(frame.counts)
-            number, counter = (
-                number + frame.counts.shape[1],
-                (counter + frame.counts.shape[1]) % _COUNTER_SPACE,
-            )
+            scans = frame.counts.shape[1]
+            number += scans
+            counter = (counter + scans) % _COUNTER_SPACE
         self._next = (number, counter)
         return Block(
             first, np.hstack(parts, dtype=float), [self._arrivals.mark(number - 1)], pulses, afresh=afresh
         )
 
     def _receive(self, wanted: int) -> None:
-        deadline, scans = time.monotonic() + READ_TIMEOUT, 0
+        deadline = time.monotonic() + READ_TIMEOUT
+        scans = 0
         while scans < wanted and (left := deadline - time.monotonic()) > 0:
             if not self._port.in_waiting:
-                time.sleep(min((wanted - scans) / self.info.sample_rate, _LONGEST_NAP, left))
-            if select.select([self._port], [], [], max(0, deadline - time.monotonic()))[0]:
+                time.sleep(min((wanted - scans) / self.info.sample_rate, _LONGEST_SLEEP, left))
+            readable, _, _ = select.select([self._port], [], [], max(0, deadline - time.monotonic()))
+            if readable:
                 frames = self._reader.feed(self._port.read(1 << 16))
-                self.hint = (
-                    ""
-                    if frames
-                    else f"bytes come, but no good frame; is the baud rate {self._settings.baud}?"
-                )
+                if frames:
+                    self.hint = ""
+                else:
+                    self.hint = f"bytes come, but no good frame; is the baud rate {self._settings.baud}?"
                 self._frames += frames
                 scans += sum(frame.counts.shape[1] for frame in frames)
 
     def _number(self, counter: int) -> tuple[int, bool]:
-        """Our number for the board's counter, and whether the board has started afresh."""
-        silence, self._last_frame_at = time.monotonic() - self._last_frame_at, time.monotonic()
+        """Return our sample number for the board's counter, and whether the board has restarted."""
+        now = time.monotonic()
+        silence = now - self._last_frame_at
+        self._last_frame_at = now
         if self._next is None:
             return 0, False
-        lost = (counter - self._next[1]) % _COUNTER_SPACE
+        next_number, next_counter = self._next
+        lost = (counter - next_counter) % _COUNTER_SPACE
         if lost <= (silence + 1) * self.info.sample_rate:
-            return self._next[0] + lost, False
+            return next_number + lost, False
         self._arrivals = ArrivalTimes(self.info.sample_rate)
         return 0, True
 
     def close(self) -> None:
+        """Close the port."""
         self._port.close()

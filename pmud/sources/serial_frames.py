@@ -16,18 +16,25 @@ _LONGEST = 2048  # bytes; it bounds how long a false start can hold up the frame
 
 
 class Frame(NamedTuple):
+    """One frame whose CRC is right. A scan is one sample of every channel."""
+
     counter: int  # of its first scan, modulo 2**32
     counts: NDArray[np.integer]  # channels by scans
-    pulse: float | None  # samples after its first scan
+    pulse: float | None  # the place of a PPS edge, in samples after the first scan
 
 
 class SerialReader:
+    """Finds frames in a stream of bytes. A false start or a wrong CRC is counted as malformed."""
+
     def __init__(self, counts: Counter[str]) -> None:
         self._counts = counts
         self._buffer = b""
 
     def feed(self, data: bytes) -> list[Frame]:
-        buffer, frames, at = self._buffer + data, [], 0
+        """Return the frames that these bytes complete, and keep the bytes of an unfinished frame."""
+        buffer = self._buffer + data
+        frames = []
+        at = 0
         while (start := buffer.find(_SYNC, at)) >= 0 and start + _HEAD.size <= len(buffer):
             _, channels, width, scans, counter, pulse = _HEAD.unpack_from(buffer, start)
             size = _HEAD.size + channels * scans * width + 2
@@ -44,5 +51,7 @@ class SerialReader:
                     continue
             self._counts["malformed"] += 1
             at = start + 1
-        self._buffer = buffer[start if start >= 0 else max(at, len(buffer) - len(_SYNC)) :]
+        if start < 0:  # no frame has begun, but the last bytes may be part of a sync word
+            start = max(at, len(buffer) - len(_SYNC))
+        self._buffer = buffer[start:]
         return frames

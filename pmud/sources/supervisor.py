@@ -13,11 +13,12 @@ from synchrod.errors import Failure
 log = logging.getLogger("pmud")
 
 _RETRY = 1.0  # s
-_SILENT, _HUNG = 1.0, 5.0  # s without samples before that is reported, and before the device is opened again
+_SILENT = 1.0  # s without samples before that is reported
+_HUNG = 5.0  # s without samples before the device is opened again
 
 
-class Supervised:
-    """`read` never ends and never raises, unless a package is missing. It gives empty blocks meanwhile."""
+class SupervisedSource:
+    """A device as a source that never ends. While the device is down, `problem` says why."""
 
     def __init__(
         self,
@@ -38,6 +39,11 @@ class Supervised:
         self._retry_at = self._heard_at = 0.0
 
     def read(self, wanted: int) -> Block:
+        """Return the device's next block, or an empty block while it is down or silent.
+
+        The device is opened when needed, and its first block is marked `afresh`. Only a `Failure`, such as a
+        missing package, is raised.
+        """
         try:
             block = self._read(wanted)
         except Failure:
@@ -51,8 +57,11 @@ class Supervised:
             return Block.nothing(len(self.info.channels))
         if self.problem:
             log.info("the source delivers again")
-        block = block._replace(afresh=True) if self._is_new else block
-        self.problem, self._is_new, self._heard_at = "", False, self._monotonic()
+        if self._is_new:
+            block = block._replace(afresh=True)
+            self._is_new = False
+        self.problem = ""
+        self._heard_at = self._monotonic()
         return block
 
     def _read(self, wanted: int) -> Block | None:
@@ -60,7 +69,8 @@ class Supervised:
             if self._monotonic() < self._retry_at:
                 self._sleep(READ_TIMEOUT)
                 return None
-            self._device, self._is_new = self._open(), True
+            self._device = self._open()
+            self._is_new = True
             self._heard_at = self._monotonic()
         block = self._device.read(wanted)
         if skipped := getattr(self._device, "counts", None):
@@ -80,12 +90,14 @@ class Supervised:
         return block
 
     def _report(self, problem: str) -> None:
-        self.outages += not self.problem
+        if not self.problem:
+            self.outages += 1
         if problem != self.problem:
             log.warning("the source is down: %s", problem)
         self.problem = problem
 
     def close(self) -> None:
+        """Close the device, if it is open, and ignore any error. A later `read` opens it again."""
         device, self._device = self._device, None
         if device is not None:
             with contextlib.suppress(Exception):  # it may be unplugged
@@ -94,10 +106,8 @@ class Supervised:
 
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.errno and not hasattr(error, "error_code"):
-        return (
-            f"{error.filename}: {describe_os_error(error)}"
-            if error.filename
-            else str(error.strerror or error)
-        )
+        if error.filename:
+            return f"{error.filename}: {describe_os_error(error)}"
+        return str(error.strerror or error)
     text = " ".join(str(error).split())[:300]
     return text if isinstance(error, SourceError | OSError) else f"{type(error).__name__}: {text}"

@@ -1,4 +1,8 @@
-"""Sampled values from a network interface, through a raw socket."""
+"""IEC 61850-9-2 sampled values from a network interface, through a raw socket.
+
+This file does the I/O: it reads Ethernet frames, with the kernel's time of arrival for each. `sv_frames`
+decodes them, and `sv_stream` puts their samples in order and gives them their time.
+"""
 
 import contextlib
 import socket
@@ -20,8 +24,13 @@ from pmud.sources.sv_stream import Subscription, SvStream
 from synchrod.settings import Text
 
 # Linux's numbers, which the socket module does not name.
-_ETH_P_ALL, _SOL_PACKET, _ADD_MEMBERSHIP, _AUXDATA, _ALL_MULTICAST = 3, 263, 1, 8, 2
-_SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 33, 35
+_ETH_P_ALL = 3
+_SOL_PACKET = 263
+_ADD_MEMBERSHIP = 1
+_AUXDATA = 8
+_ALL_MULTICAST = 2
+_SO_RCVBUFFORCE = 33
+_SO_TIMESTAMPNS = 35
 _VLAN_VALID = 0x10
 _RECEIVE_BUFFER = 8 << 20  # bytes; the default holds 50 ms
 _MOST_FRAMES = 2000  # read at a time
@@ -29,6 +38,8 @@ _TIMESPEC = struct.Struct("@ll")
 
 
 class SvSettings(SourceSettings):
+    """The keys for a merging unit's stream. `sv_id`, `app_id` and `vlan` choose among several streams."""
+
     interface: Text
     sample_rate: Annotated[int, Field(ge=400, le=65_536)] | None = None
     currents: Annotated[int, Field(ge=0, le=64)] = 4
@@ -40,24 +51,30 @@ class SvSettings(SourceSettings):
     trust_local_clock: bool = False
 
     def subscription(self, nominal: int) -> Subscription:
+        """Return which stream is wanted. Its rate is 80 samples per cycle unless `sample_rate` is set."""
         keys = self.model_dump(exclude={"kind", "interface", "sample_rate"})
         return Subscription(self.sample_rate or 80 * nominal, **keys)
 
     def describe(self, nominal: int) -> str:
+        """Return a line with the stream's svID, the interface and the sample rate."""
         which = f' "{self.sv_id}"' if self.sv_id else ""
         return (
             f"sampled values{which} on {self.interface}, {self.subscription(nominal).sample_rate} samples/s"
         )
 
     def preview(self, nominal: int) -> SourceInfo:
+        """Return the currents and then the voltages, which carry the merging unit's own time."""
         channels, groups = sv_channels(self.currents, self.voltages)
         return SourceInfo(self.subscription(nominal).sample_rate, channels, groups, has_own_time=True)
 
     def open(self, nominal: int) -> "SvSocket":
+        """Open a raw socket on the interface. That needs root or CAP_NET_RAW."""
         return SvSocket(self, nominal)
 
 
 class SvSocket:
+    """A raw socket that receives the frames of one merging unit."""
+
     def __init__(self, settings: SvSettings, nominal: int) -> None:
         self.info = settings.preview(nominal)
         self._stream = SvStream(
@@ -73,13 +90,16 @@ class SvSocket:
 
     @property
     def hint(self) -> str:
+        """The likely reason, if frames come but give no samples."""
         return self._stream.hint
 
     @property
     def counts(self) -> Counter[str]:
+        """The numbers of duplicate, malformed and foreign packets that were skipped."""
         return self._stream.counts
 
     def read(self, wanted: int) -> Block:
+        """Sleep until about `wanted` samples are due, and return those that follow on without a gap."""
         if self._stream.waiting < wanted and not self._is_behind:
             # One wake for each report, not for each frame.
             time.sleep(min(max((wanted - self._stream.waiting) / self.info.sample_rate, 0.001), READ_TIMEOUT))
@@ -88,13 +108,15 @@ class SvSocket:
         return self._stream.take(flush=not received) or Block.nothing(len(self.info.channels))
 
     def _receive(self) -> int:
+        """Pass the frames in the socket's buffer to the stream, and return how many there were."""
         offset_ns = host_minus_monotonic()
         for received in range(_MOST_FRAMES):
             try:
-                frame, extras, _, address = self._socket.recvmsg(2048, 128)
+                frame, extras, _, (_, _, packet_type, _, _) = self._socket.recvmsg(2048, 128)
             except BlockingIOError:
                 return received
-            host_ns, vlan = 0, None
+            host_ns = 0
+            vlan = None
             for level, _, data in extras:
                 if level == socket.SOL_SOCKET:
                     seconds, nanoseconds = _TIMESPEC.unpack(data)
@@ -102,11 +124,12 @@ class SvSocket:
                 else:  # the kernel has taken the tag out of the frame
                     status, tag = struct.unpack_from("@I12xH", data)
                     vlan = tag & 0x0FFF if status & _VLAN_VALID else None
-            if address[2] != socket.PACKET_OUTGOING:
+            if packet_type != socket.PACKET_OUTGOING:
                 self._stream.add(frame, host_ns - offset_ns, offset_ns, vlan)
         return _MOST_FRAMES
 
     def close(self) -> None:
+        """Close the socket."""
         self._socket.close()
 
 

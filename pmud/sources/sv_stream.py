@@ -1,4 +1,13 @@
-"""One merging unit's ASDUs as blocks of samples with their time. No I/O."""
+"""Turns one merging unit's ASDUs into blocks of samples with their time. No I/O.
+
+A synchronised merging unit restarts its sample counter, smpCnt, at each second. So smpCnt gives the exact
+time within the second, and the host's clock at the frame's arrival only has to say which second that is.
+
+The counter is unwrapped into a running sample number, using the time between arrivals. Samples with such
+numbers form a "run", in which they are put in order and duplicates are dropped. When the counter jumps, as it
+does when the merging unit finds its clock, a new run begins. The old run is delivered to its end, and the
+first block of the new one is marked `afresh`.
+"""
 
 import math
 from collections import Counter
@@ -10,18 +19,20 @@ from c37118.timing import SECOND, nearest_second
 from pmud.clocks.base import ClockState
 from pmud.clocks.pulses import NAMING_LIMIT_NS
 from pmud.sources.base import Block, Mark, SourceError
-from pmud.sources.reorder import Reorder
-from pmud.sources.sv_frames import Asdu, Stream, SvDecoder, sv_values
+from pmud.sources.reorder import ReorderBuffer
+from pmud.sources.sv_frames import Asdu, StreamIdentity, SvDecoder, sv_values
 
 _GLOBAL_CLOCK = 2
 _SYNCHRONISED_ERROR_NS = 4000.0  # 9-2LE's class for a merging unit
 _PATIENCE = 0.002  # s for a frame that was overtaken
-_CONVINCING_NS = 25e6  # so close to smpCnt, an unsynchronised host's clock is still taken to be right
+_CONVINCING_NS = 25e6  # a host this close to smpCnt is trusted, even if it is not synchronised
 _JUMP = 0.1  # s by which smpCnt and the arrival may part before the count is taken to have jumped
 
 
 @dataclass(frozen=True)
 class Subscription:
+    """Which stream is wanted, and how to read it. An svID, APPID or VLAN of None matches any."""
+
     sample_rate: int
     currents: int = 4
     voltages: int = 4
@@ -32,6 +43,7 @@ class Subscription:
     trust_local_clock: bool = False
 
     def wants(self, asdu: Asdu, vlan: int | None) -> bool:
+        """Return whether an ASDU is of this stream. `vlan` is a tag that the kernel took off the frame."""
         return (
             self.sv_id in (None, asdu.stream.sv_id)
             and self.app_id in (None, asdu.stream.app_id)
@@ -48,10 +60,10 @@ class _Sample(NamedTuple):
 
 
 class SvStream:
-    """smpCnt gives the time within the second; the host's clock only names that second.
+    """Takes frames with `add`, and gives blocks with `take`. Raises SourceError if the settings do not fit.
 
-    With `must_verify`, nothing is delivered until smpCnt has wrapped where the sample rate says it
-    should: a 50 Hz stream read at the rate of a 60 Hz one would look perfectly healthy.
+    With `must_verify`, nothing is delivered until smpCnt has wrapped where the sample rate says it should: a
+    50 Hz stream read at the rate of a 60 Hz one would look perfectly healthy.
     """
 
     def __init__(
@@ -64,8 +76,9 @@ class SvStream:
         self._host_error_ns = host_error_ns
         self._verified = not must_verify
         self._decoder = SvDecoder()
-        self._stream: Stream | None = None
-        self._runs: list[Reorder[tuple[int, int, bytes]]] = []  # a new one after each jump of the count
+        self._stream: StreamIdentity | None = None
+        # Oldest first. Each sample is a plain tuple, for speed: smpSynch, the host's time, and the values.
+        self._runs: list[ReorderBuffer[tuple[int, int, bytes]]] = []
         self._recent: dict[int, bytes] = {}  # by smpCnt, to tell a duplicate from a count that stepped back
         self._afresh = False
         self._newest: _Sample | None = None
@@ -74,10 +87,14 @@ class SvStream:
 
     @property
     def waiting(self) -> int:
+        """The number of samples that have not been taken yet, gaps included."""
         return sum(map(len, self._runs))
 
     def add(self, frame: bytes, arrival_ns: int, host_offset_ns: int = 0, vlan: int | None = None) -> None:
-        """`arrival_ns` is by a clock that does not step; with `host_offset_ns` it is the host's."""
+        """Take in an Ethernet frame, and count it if it is malformed or of another stream.
+
+        `arrival_ns` is by a clock that does not step. Adding `host_offset_ns` to it gives the host's time.
+        """
         try:
             asdus = self._decoder.decode(frame)
         except ValueError as error:
@@ -92,33 +109,37 @@ class SvStream:
                 self._runs[-1].add(number, 1, (asdu.synch, arrival_ns + host_offset_ns, asdu.samples))
 
     def _number(self, asdu: Asdu, arrival_ns: int) -> int | None:
+        """Return an ASDU's sample number in the newest run, or None while the rate is not yet verified."""
         if asdu.stream != self._stream or len(asdu.samples) != self._size:
             self._check_stream(asdu)
         count, rate = asdu.sample_count, self._rate
         if count >= rate:
             raise SourceError(f"smpCnt goes beyond {rate - 1}, so sample_rate is not {rate}")
         number = None
-        if self._newest and (step := self._step(asdu, arrival_ns, self._newest)) is not None:
-            number = self._newest.number + step
-            if step <= 0:
-                return number if self._runs else None
+        if self._newest:
+            step = self._step(asdu, arrival_ns, self._newest)
+            if step is not None:
+                number = self._newest.number + step
+                if step <= 0:  # a duplicate, or a frame that was overtaken
+                    return number if self._runs else None
         if number is None or (self._verified and not self._runs):
             number = count
             self._recent.clear()
             if self._verified:
-                self._runs.append(Reorder(math.ceil(_PATIENCE * rate), self.counts))
+                self._runs.append(ReorderBuffer(math.ceil(_PATIENCE * rate), self.counts))
         self._recent[count] = asdu.samples
         self._newest = _Sample(number, count, asdu.synch, arrival_ns)
         return number if self._verified else None
 
     def _step(self, asdu: Asdu, arrival_ns: int, last: _Sample) -> int | None:
-        """Samples since `last`, or None if the count has jumped. A wrap verifies the sample rate."""
+        """Return the samples since `last`, or None if smpCnt has jumped. A wrap verifies the sample rate."""
         count, rate = asdu.sample_count, self._rate
         elapsed = (arrival_ns - last.arrival_ns) * rate / 1e9
         step = count - last.smp_count + rate * round((elapsed - count + last.smp_count) / rate)
         if count < 8 < last.smp_count and 0.02 * rate < step - elapsed and not self._verified:
             raise SourceError(f"smpCnt wraps after {last.smp_count}, so sample_rate is not {rate}")
-        self._verified |= count < last.smp_count and 0 < step < 0.02 * rate
+        if count < last.smp_count and 0 < step < 0.02 * rate:
+            self._verified = True
         for skipped in range(1, min(step, rate)):
             self._recent.pop((last.smp_count + skipped) % rate, None)
         is_new_content = step <= 0 and self._recent.get(count, asdu.samples) != asdu.samples
@@ -141,26 +162,29 @@ class SvStream:
         self._stream = asdu.stream
 
     def take(self, flush: bool = False) -> Block | None:
+        """Return the next samples that follow on without a gap, or None. `flush` stops waiting for a gap."""
         while len(self._runs) > 1 and not self._runs[0]:
             del self._runs[0]
-            self._afresh, self._second_ns = True, None
+            self._afresh = True
+            self._second_ns = None
         first, run = self._runs[0].take(flush or len(self._runs) > 1) if self._runs else (0, [])
         if not run:
             return None
         synch, host_ns, _ = run[0]
         within_ns = round(first * SECOND / self._rate)
-        # Named anew only when the host is clearly elsewhere, so that a host half a second off does not flap.
+        # The second is chosen anew only on a clear miss, or a host half a second off would make it flap.
         if self._second_ns is None or abs(host_ns - within_ns - self._second_ns) > 0.75 * SECOND:
             self._second_ns = nearest_second(host_ns - within_ns)
         time_ns = self._second_ns + within_ns
         samples = sv_values(
-            [entry[2] for entry in run], self._subscription.currents, self._subscription.accept_test
+            [values for _, _, values in run], self._subscription.currents, self._subscription.accept_test
         )
         state = self._state(synch, abs(host_ns - time_ns), time_ns)
         afresh, self._afresh = self._afresh, False
         return Block(first, samples, [Mark(first, time_ns)], state=state, afresh=afresh)
 
     def _state(self, synch: int, apart_ns: int, time_ns: int) -> ClockState:
+        """Return the merging unit's state, given smpSynch and how far the host's clock is from its time."""
         is_local = synch not in (0, _GLOBAL_CLOCK)
         if synch == 0 or (is_local and not self._subscription.trust_local_clock):
             reason = (
@@ -174,5 +198,6 @@ class SvStream:
         return ClockState(False, math.inf, self._locked_until_ns, reason)
 
 
-def _name(stream: Stream) -> str:
-    return f'"{stream.sv_id}" (APPID {stream.app_id:#06x}{", simulated" * stream.is_simulated})'
+def _name(stream: StreamIdentity) -> str:
+    simulated = ", simulated" if stream.is_simulated else ""
+    return f'"{stream.sv_id}" (APPID {stream.app_id:#06x}{simulated})'

@@ -25,9 +25,11 @@ _HAT_RANGES = {118: 10.0, 172: 5.0}
 class _DaqSettings(SourceSettings):
     sample_rate: SampleRate
 
-    def _info(self, names: list[str], reach: float) -> SourceInfo:
+    def _info(self, names: list[str], full_scale: float) -> SourceInfo:
         # A calibrated converter saturates near its nominal range, not at it.
-        channels = tuple(Channel(name, span=(-0.99 * reach, 0.99 * reach), clips=True) for name in names)
+        channels = tuple(
+            Channel(name, span=(-0.99 * full_scale, 0.99 * full_scale), clips=True) for name in names
+        )
         return SourceInfo(self.sample_rate, channels, rate_tolerance=CRYSTAL_TOLERANCE)
 
     def _check_rate(self, actual: float) -> None:
@@ -35,8 +37,11 @@ class _DaqSettings(SourceSettings):
             raise SourceError(f"it runs at {actual:.3f} samples/s; set sample_rate to that")
 
 
-class _Polled:
-    """A driver that hands over what it has. An overrun must raise: the number of lost samples is unknown."""
+class _PolledDevice:
+    """A device whose driver hands over the samples that it has. They are timed by their arrival.
+
+    `fetch` must raise on an overrun, because the number of lost samples is then unknown.
+    """
 
     def __init__(self, info: SourceInfo, fetch: Callable[[], Samples], cleanup: contextlib.ExitStack) -> None:
         self.info = info
@@ -56,18 +61,23 @@ class _Polled:
 
 
 class SoundcardSettings(_DaqSettings):
+    """The keys for a sound card, which is read through the sounddevice package."""
+
     device: int | str | None = None
     sample_rate: SampleRate = 48_000.0
     channels: ChannelCount = 2
 
     def describe(self, nominal: int) -> str:
+        """Return a line with the card, the number of channels and the sample rate."""
         which = "the default sound card" if self.device is None else f'sound card "{self.device}"'
         return f"{which}, {self.channels} channels at {self.sample_rate:g} samples/s"
 
     def preview(self, nominal: int) -> SourceInfo:
+        """Return channels ch1, ch2 and so on, whose full scale is 1.0."""
         return self._info([f"ch{n + 1}" for n in range(self.channels)], 1.0)
 
-    def open(self, nominal: int) -> _Polled:
+    def open(self, nominal: int) -> _PolledDevice:
+        """Start recording. Raises SourceError if the card runs at another rate."""
         sounddevice = import_extra("sounddevice", "soundcard")
         with contextlib.ExitStack() as cleanup:
             stream = sounddevice.InputStream(
@@ -87,10 +97,12 @@ class SoundcardSettings(_DaqSettings):
                     raise SourceError("its buffer overflowed")
                 return np.asarray(data, np.float64).T
 
-            return _Polled(self.preview(nominal), fetch, cleanup)
+            return _PolledDevice(self.preview(nominal), fetch, cleanup)
 
 
 class DaqhatsSettings(_DaqSettings):
+    """The keys for an MCC DAQ HAT. `range` is in volts, and only the MCC 128 has a choice of it."""
+
     board: Literal[118, 128, 172]
     address: Annotated[int, Field(ge=0, le=7)] = 0
     channels: ChannelCount = 2
@@ -103,14 +115,17 @@ class DaqhatsSettings(_DaqSettings):
         return self
 
     def describe(self, nominal: int) -> str:
+        """Return a line with the board, its address and the sample rate."""
         return f"MCC {self.board} at address {self.address}, {self.sample_rate:g} samples/s"
 
     def preview(self, nominal: int) -> SourceInfo:
+        """Return channels ch1, ch2 and so on, in volts."""
         return self._info(
             [f"ch{n + 1}" for n in range(self.channels)], _HAT_RANGES.get(self.board, self.range)
         )
 
-    def open(self, nominal: int) -> _Polled:
+    def open(self, nominal: int) -> _PolledDevice:
+        """Start a continuous scan. Raises SourceError if the board runs at another rate."""
         daqhats = import_extra("daqhats", "daqhats")
         hat = getattr(daqhats, f"mcc{self.board}")(self.address)
         with contextlib.ExitStack() as cleanup:
@@ -125,10 +140,11 @@ class DaqhatsSettings(_DaqSettings):
                 data = np.empty(0) if result.data is None else np.asarray(result.data, np.float64)
                 return data.reshape(-1, self.channels).T
 
-            return _Polled(self.preview(nominal), fetch, cleanup)
+            return _PolledDevice(self.preview(nominal), fetch, cleanup)
 
     def _start(self, daqhats: Any, hat: Any) -> None:
-        mask, buffer = (1 << self.channels) - 1, round(_BUFFER * self.sample_rate)
+        mask = (1 << self.channels) - 1
+        buffer = round(_BUFFER * self.sample_rate)
         if self.board == 172:
             hat.a_in_clock_config_write(daqhats.SourceType.LOCAL, self.sample_rate)
             deadline = time.monotonic() + 2
@@ -147,16 +163,21 @@ class DaqhatsSettings(_DaqSettings):
 
 
 class NidaqmxSettings(_DaqSettings):
+    """The keys for NI-DAQmx voltage inputs, such as Dev1/ai0. `range` is in volts."""
+
     inputs: Annotated[tuple[Text, ...], Field(min_length=1)]
     range: Annotated[float, Field(gt=0)] = 10.0
 
     def describe(self, nominal: int) -> str:
+        """Return a line with the inputs and the sample rate."""
         return f"NI-DAQmx inputs {', '.join(self.inputs)} at {self.sample_rate:g} samples/s"
 
     def preview(self, nominal: int) -> SourceInfo:
+        """Return a channel for each of `inputs`, under the same name, in volts."""
         return self._info(list(self.inputs), self.range)
 
-    def open(self, nominal: int) -> _Polled:
+    def open(self, nominal: int) -> _PolledDevice:
+        """Start a continuous task. Raises SourceError if the device runs at another rate."""
         nidaqmx = import_extra("nidaqmx", "nidaqmx")
         readers = import_extra("nidaqmx.stream_readers", "nidaqmx")
         with contextlib.ExitStack() as cleanup:
@@ -180,4 +201,4 @@ class NidaqmxSettings(_DaqSettings):
                     reader.read_many_sample(samples, samples.shape[1], timeout=1.0)
                 return samples
 
-            return _Polled(self.preview(nominal), fetch, cleanup)
+            return _PolledDevice(self.preview(nominal), fetch, cleanup)

@@ -9,7 +9,7 @@ from pmud.clocks.base import ClockState, time_bits
 from pmud.clocks.system import HostClock, LockRule, SystemClock, read_host_clock
 from pmud.clocks.timebase import TimeBase
 from pmud.sources.base import Mark
-from pmud.sources.paced import Paced
+from pmud.sources.paced import PacedSource
 from pmud.sources.simulator import Simulator, SimulatorSettings
 
 SECOND = 10**9
@@ -76,7 +76,7 @@ class Host:
 
 def test_pacing_follows_the_clock_and_survives_its_steps():
     host, settings = Host(), SimulatorSettings(kind="simulator", clock_ppm=500)
-    source = Paced(lambda now, began: Simulator(settings, 50, now, began), lambda: host.now, host.sleep)
+    source = PacedSource(lambda now, began: Simulator(settings, 50, now, began), lambda: host.now, host.sleep)
     for _ in range(100):
         block = source.read(96)
     assert (block.first, host.now - NOW) == (9504, pytest.approx(9599 / 4802.4 * SECOND, abs=10))

@@ -21,7 +21,7 @@ from pmud.sources.base import Block, Channel, SourceError, SourceInfo
 from pmud.sources.openpmu import OpenPmuSettings, parse_datagram
 from pmud.sources.serial_adc import SerialSettings
 from pmud.sources.serial_frames import SerialReader
-from pmud.sources.supervisor import Supervised
+from pmud.sources.supervisor import SupervisedSource
 from pmud.sources.vendors import DaqhatsSettings, NidaqmxSettings, SoundcardSettings
 from synchrod.errors import Failure
 from tests.support import wire
@@ -137,7 +137,7 @@ def test_the_supervisor_outlives_every_failure(caplog):
         for reads in ([some, KeyError("odd")], [some, *[nothing] * 99], [some])
     ]
     opens = mock.Mock(side_effect=[FileNotFoundError(2, "", "/dev/adc"), *devices])
-    source = Supervised(info, opens, lambda: now[0], lambda _: None)
+    source = SupervisedSource(info, opens, lambda: now[0], lambda _: None)
     delivered = []
     while len(delivered) < 3:
         now[0] += 0.25
@@ -152,7 +152,7 @@ def test_a_missing_package_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "sounddevice", None)
     settings = SoundcardSettings(kind="soundcard")
     with pytest.raises(Failure, match=r"\[soundcard\]"):
-        Supervised(settings.preview(50), lambda: settings.open(50)).read(1)
+        SupervisedSource(settings.preview(50), lambda: settings.open(50)).read(1)
 
 
 def test_a_sound_card(monkeypatch):
