@@ -1,4 +1,8 @@
-"""Estimators by name. Numba is loaded only when one is needed."""
+"""Estimators by name. Numba is loaded only when one is needed.
+
+`base` says what an estimator must do, and `catalogue` lists the names. Our own are `class_p`, `class_m` and
+`class_pm`; those from the literature are in `papers`.
+"""
 
 from importlib import import_module
 
@@ -7,7 +11,7 @@ from pmud.estimators.catalogue import choose
 
 
 def build_estimator(name: str, task: Task) -> Estimator:
-    """Design the tables and compile the kernel, so that the first samples meet neither delay."""
+    """Return the estimator of this name, with its tables designed and its kernels already compiled."""
     choice = choose(name)
     if choice.entry.author:
         from pmud.estimators import papers
@@ -18,7 +22,7 @@ def build_estimator(name: str, task: Task) -> Estimator:
 
 
 def look_ahead(name: str, nominal: int, rate: int) -> float:
-    """Seconds of signal after a report's instant that it needs on three phases, to within a few samples."""
+    """Return about how many seconds of signal a report needs after its instant, on three phases."""
     choice = choose(name)
     if choice.entry.author:
         from pmud.estimators import papers

@@ -1,4 +1,9 @@
-"""What the pipeline asks of an estimator."""
+"""What the pipeline asks of an estimator.
+
+An estimator keeps no state. For each reporting instant it is given the column of the nearest sample (the
+"centre"), and the fraction of a sample from there to the instant (the "offset"). It reads a fixed window
+around the centre. It knows nothing of UTC: the pipeline turns its angles into synchrophasor angles.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -12,10 +17,14 @@ Integers = NDArray[np.int64]
 
 MIN_SAMPLES_PER_CYCLE = 8
 MAX_SAMPLE_RATE = 1_000_000
+# What gave a report's frequency, in place of a channel's number: the positive sequence, or no signal at all.
+FROM_SEQUENCE, FROM_NOTHING = -1, -2
 
 
 @dataclass(frozen=True)
 class Task:
+    """The system, the rates and the channels that an estimator is built for."""
+
     nominal: int  # Hz
     rate: int  # frames/s
     sample_rate: float  # as the ADC claims it
@@ -26,6 +35,7 @@ class Task:
 
     @property
     def phases(self) -> tuple[int, ...]:
+        """The channels of the first three-phase group, or none if there is no group."""
         return self.groups[0] if self.groups else ()
 
 
@@ -39,6 +49,8 @@ class Estimates(NamedTuple):
 
 
 class Estimator(Protocol):
+    """Turns windows of samples into phasors, frequency and ROCOF."""
+
     before: int  # samples needed before the one nearest to the instant
     after: int  # and after it
     group_delay: int  # samples from the instant that a phasor describes to the newest one in its window
@@ -51,6 +63,7 @@ class Estimator(Protocol):
 
 
 def check_sample_rate(sample_rate: float, nominal: int) -> None:
+    """Raise ValueError if the estimators cannot work at this sample rate."""
     lowest = MIN_SAMPLES_PER_CYCLE * nominal
     if not 0.95 * lowest <= sample_rate <= MAX_SAMPLE_RATE:  # relays that track the frequency run a bit slow
         raise ValueError(

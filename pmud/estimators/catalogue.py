@@ -1,6 +1,6 @@
 """The estimators' names, and the options that may follow one, as in `pmu-b1:paper:causal`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,20 +8,22 @@ from synchrod.text import nearest
 
 WINDOWS = ("rectangle", "hann", "msd3", "msd4", "msl2", "msl3", "msl4", "hamming", "kaiser")
 _INTERPOLABLE = ("hann", "msd3", "msd4")  # the interpolation formula holds for these alone
-_FREQUENCY_STAGES = ("own", "differences", "cycle", "cubic", "fit", "caf", "hfd")
-_SCHEMES = ("voltage", "current", "own")
+_FREQUENCY_STAGES = ("differences", "cycle", "cubic", "fit", "caf", "hfd")
+_CAUSAL_SIGNALS = ("voltage", "current", "own")
 _MOST_CYCLES = 12
 
 
 @dataclass(frozen=True)
 class Entry:
+    """What is known of an estimator without building it."""
+
     summary: str
-    aims: str  # the classes that it is built for, and is tested in unless others are asked for
+    aims: str  # the letters of the classes that it is built for, and is tested in by default
     author: str = ""  # of its paper; empty for our own
     reworked: bool = False  # its working preset differs from the paper's
-    windows: Sequence[str] = ()  # that it may be given, along with a length
-    least_cycles: int = 1
-    has_frequency: bool = False  # its phasor stage gives one
+    windows: Sequence[str] = ()  # the choices for its option `window`; with any, it also takes `cycles`
+    least_cycles: int = 1  # the shortest window that `cycles` may ask for
+    has_frequency: bool = False  # its phasor stage gives a frequency too
 
 
 ENTRIES = {
@@ -52,41 +54,54 @@ ENTRIES = {
     "caf": Entry("One-phase frequency by cascaded averages", "M", "Aalam", True),
     "hfd": Entry("One-phase frequency by Hilbert filters", "P", "Aalam", True),
 }
+
+
+def _presets() -> Iterator[str]:
+    for name, entry in ENTRIES.items():
+        yield name
+        if entry.reworked:
+            yield f"{name}:paper"
+
+
 #: Every estimator as it is recommended, each followed by its paper's preset where that differs.
-PRESETS = tuple(
-    name + preset for name, entry in ENTRIES.items() for preset in ("", ":paper")[: 1 + entry.reworked]
-)
+PRESETS = tuple(_presets())
 
 
 @dataclass(frozen=True)
 class Choice:
+    """An estimator's name and options. An empty text or 0 leaves the choice to the preset."""
+
     name: str
-    paper: bool = False
-    tag: str = "centre"
+    paper: bool = False  # the method as printed, and not the working preset
+    tag: str = "centre"  # the place in the window that gets the time stamp
     causal: str = ""  # which signal's frequency predicts the angle; empty: none
-    frequency: str = ""
+    frequency: str = ""  # the name of a frequency stage
     window: str = ""
-    cycles: int = 0
+    cycles: int = 0  # the window's length
 
     @property
     def entry(self) -> Entry:
+        """The catalogue's entry for this name."""
         return ENTRIES[self.name]
 
     @property
     def outside_standard(self) -> bool:
-        """Its values are not the measurement of their time stamp."""
+        """Whether the values belong to another instant than their time stamp, or are predicted."""
         return self.tag != "centre"
 
     @property
     def caveat(self) -> str:
+        """The warning that a user of this choice should see, or an empty text."""
         if self.outside_standard:
             cause = "causal output" if self.causal else f"a time stamp at the {self.tag} of the window"
             return f"{cause} is outside the standard, so STAT marks every report as modified"
-        return "tw-tkf is a reconstruction: its paper does not specify the filter" * (self.name == "tw-tkf")
+        if self.name == "tw-tkf":
+            return "tw-tkf is a reconstruction: its paper does not specify the filter"
+        return ""
 
 
 def choose(text: str) -> Choice:
-    """Raises ValueError."""
+    """Return the choice that a text such as `wdft:window=hann` spells. Raises ValueError."""
     name, *options = (part.strip() for part in text.lower().split(":"))
     if name not in ENTRIES:
         raise ValueError(
@@ -108,20 +123,26 @@ def choose(text: str) -> Choice:
 
 
 def _option(name: str, key: str, value: str) -> str | int:
+    """Return the value of one option as `Choice` holds it. Raises ValueError if it is not allowed."""
     entry = ENTRIES[name]
     allowed: dict[str, Sequence[str]] = {
         "paper": ("",),
         "tag": ("start", "centre", "end"),
-        "causal": _SCHEMES,
-        "frequency": _FREQUENCY_STAGES[not entry.has_frequency :],
+        "causal": _CAUSAL_SIGNALS,
+        "frequency": ("own", *_FREQUENCY_STAGES) if entry.has_frequency else _FREQUENCY_STAGES,
     }
     if entry.windows:
         lengths = [str(cycles) for cycles in range(entry.least_cycles, _MOST_CYCLES + 1)]
         allowed |= {"window": entry.windows, "cycles": lengths}
     if key not in allowed:
         raise ValueError(f'"{name}" has no option "{key}"; choose from {", ".join(allowed)}')
-    value = value or (_SCHEMES[0] if key == "causal" else "")
+    if key == "causal" and not value:
+        value = "voltage"
     if value not in allowed[key]:
         advice = "no value" if key == "paper" else f"one of {', '.join(allowed[key])}"
         raise ValueError(f'the option "{key}" of "{name}" takes {advice}')
-    return True if key == "paper" else int(value) if key == "cycles" else value
+    if key == "paper":
+        return True
+    if key == "cycles":
+        return int(value)
+    return value

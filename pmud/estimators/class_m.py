@@ -1,7 +1,11 @@
 """Class M: one smooth low-pass filter and its exact derivatives.
 
-With exact derivatives, the frequency of a steady tone comes out right anywhere in the pass band,
-and the stop band covers the image, DC and every harmonic. So nothing needs tuning.
+The filter is a series of cosines over the window, so its derivatives can be written down exactly. The
+cosines' amplitudes are fitted by least squares to the errors that the standard limits. The pass band and the
+stop band follow from the reporting rate.
+
+With exact derivatives, the frequency of a steady tone comes out right anywhere in the pass band, and the stop
+band covers the image, DC and every harmonic. So the filter is never tuned to the signal's frequency.
 """
 
 import numpy as np
@@ -23,20 +27,23 @@ _LEAST_GAIN = 0.7  # the reach ends where the filter passes less
 
 
 def _bands(nominal: int, rate: int) -> tuple[float, float, float]:
-    """Pass-band edge and stop-band edge in Hz from nominal, and the window's length in s."""
+    """Return the pass band's and the stop band's edge in Hz from nominal, and the window's length in s."""
     rate = min(max(rate, _LOWEST_RATE), 2 * nominal)
-    passed = min(rate / 5, 5.0)
-    stopped = min(rate / 2, nominal - 2 * passed)  # the second harmonic of the lowest frequency
-    return passed, stopped, min(_LENGTH_BY_TRANSITION / (stopped - passed), _LONGEST / rate)
+    pass_edge = min(rate / 5, 5.0)
+    stop_edge = min(rate / 2, nominal - 2 * pass_edge)  # the second harmonic of the lowest frequency
+    return pass_edge, stop_edge, min(_LENGTH_BY_TRANSITION / (stop_edge - pass_edge), _LONGEST / rate)
 
 
 def look_ahead(nominal: int, rate: int) -> float:
-    return _bands(nominal, rate)[2] / 2
+    """Return the seconds of signal needed after a report's instant, which is half the window."""
+    _, _, length = _bands(nominal, rate)
+    return length / 2
 
 
 def build(task: Task) -> FilterBank:
-    passed, stopped, length = _bands(task.nominal, task.rate)
-    amplitudes = _cosine_series(task.nominal, passed, stopped, length)
+    """Design the filter for the task's rates, and return it as a bank with the one nominal carrier."""
+    pass_edge, stop_edge, length = _bands(task.nominal, task.rate)
+    amplitudes = _cosine_series(task.nominal, pass_edge, stop_edge, length)
     time = np.arange(int(length / 2 * task.sample_rate - 0.5) + 1) / task.sample_rate
     prototypes = np.zeros((1, 3, len(time)))
     for order, amplitude in enumerate(amplitudes / (length * task.sample_rate)):
@@ -44,34 +51,34 @@ def build(task: Task) -> FilterBank:
         cosine, sine = amplitude * np.cos(speed * time), amplitude * np.sin(speed * time)
         prototypes[0] += cosine, speed * sine, -(speed**2) * cosine
 
-    offsets = np.linspace(0, min(stopped, 8.0), GAIN_POINTS)
+    offsets = np.linspace(0, min(stop_edge, 8.0), GAIN_POINTS)
     reach = offsets[_response(offsets * length, len(amplitudes)) @ amplitudes >= _LEAST_GAIN][-1]
     gains = _response(np.linspace(0, reach, GAIN_POINTS) * length, len(amplitudes)) @ amplitudes
     return FilterBank(Design(np.array([float(task.nominal)]), prototypes, reach, gains), task)
 
 
 def _response(bins: Floats, terms: int) -> Floats:
-    """The spectrum of each cosine of the series. A bin is one cycle per window."""
+    """Return the spectrum of each cosine of the series at these bins. A bin is one cycle per window."""
     orders = np.arange(terms)
     response: Floats = (np.sinc(bins[:, np.newaxis] - orders) + np.sinc(bins[:, np.newaxis] + orders)) / 2
     return response
 
 
-def _cosine_series(nominal: int, passed: float, stopped: float, length: float) -> Floats:
-    """Least-squares amplitudes of a window that ends with zero value, slope and curvature."""
+def _cosine_series(nominal: int, pass_edge: float, stop_edge: float, length: float) -> Floats:
+    """Return the least-squares amplitudes of a window that ends with zero value, slope and curvature."""
     from scipy.linalg import lstsq, null_space
 
-    orders = np.arange(int(stopped * length) + _SPARE_TERMS)
+    orders = np.arange(int(stop_edge * length) + _SPARE_TERMS)
 
     def response(hertz: Floats) -> Floats:
         return _response(hertz * length, len(orders))
 
     dc = response(np.array([float(nominal)]))  # nulled exactly: a unipolar ADC has more of it than signal
     smooth = null_space(np.vstack([(-1.0) ** orders, (-1.0) ** orders * orders**2, dc]))
-    band, step = np.linspace(0, passed, 100), 0.01
+    band, step = np.linspace(0, pass_edge, 100), 0.01
     curvature = (response(band + step) - 2 * response(band) + response(band - step)) / step**2
-    tones = stopped + np.linspace(0, 1, 2000) ** 2 * 2 * _SPARE_TERMS / length  # densest at the edge
-    images = 2 * nominal + np.linspace(-passed, passed, 100)
+    tones = stop_edge + np.linspace(0, 1, 2000) ** 2 * 2 * _SPARE_TERMS / length  # densest at the edge
+    images = 2 * nominal + np.linspace(-pass_edge, pass_edge, 100)
     rows = np.vstack(
         [
             response(band) / _GAIN_ERROR,

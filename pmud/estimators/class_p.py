@@ -1,4 +1,10 @@
-"""Class P: two-cycle Taylor-Fourier filters, tuned to the signal's frequency."""
+"""Class P: two-cycle Taylor-Fourier filters, tuned to the signal's frequency.
+
+Within the window, the phasor is taken to be a parabola in time. Three filters measure its value, slope and
+curvature, and have nulls at DC, at each harmonic and at the fundamental's image. A window this short rejects
+those only at the nulls, which move with the frequency. So a set of filters is designed for every 0.25 Hz
+within 8 Hz of nominal, and the kernel tunes itself among them.
+"""
 
 import math
 from functools import lru_cache
@@ -18,15 +24,18 @@ _SLACK = 1e-7
 
 
 def look_ahead(nominal: int, rate: int) -> float:
+    """Return the seconds of signal needed after a report's instant, which is one nominal cycle."""
     return 1 / nominal
 
 
 def build(task: Task) -> FilterBank:
+    """Return the class P estimator for a task. Its filters do not depend on the reporting rate."""
     return FilterBank(design(task.nominal, task.sample_rate), task)
 
 
 @lru_cache(maxsize=4)
 def design(nominal: int, sample_rate: float) -> Design:
+    """Return the filters for every carrier. The result is cached and shared, so do not change it."""
     # The instant may lie half a sample before the centre, and the last sample must stay within a cycle of it.
     half = math.floor(sample_rate / nominal - 0.5)
     steps = round(_REACH / _SPACING)
@@ -38,7 +47,7 @@ def design(nominal: int, sample_rate: float) -> Design:
 
 
 def _prototypes(half: int, sample_rate: float, carrier: float) -> Floats:
-    """The taps of least tapered energy that measure each derivative and null everything else.
+    """Return the taps of least tapered energy that measure each derivative and null everything else.
 
     After demodulation, DC and the harmonics lie at multiples of the carrier. The fundamental's
     image lies at twice the carrier and is as large and as lively as the signal, so it gets a
@@ -54,6 +63,7 @@ def _prototypes(half: int, sample_rate: float, carrier: float) -> Floats:
     cosines, sines = np.cos(turn), np.sin(turn)
     even_image = [cosines[1], time * sines[1], time**2 * cosines[1]]
     odd_image = [sines[1], time * cosines[1], time**2 * sines[1]]
+    # For each derivative: the rows to meet exactly, which of them is not 0, its value, and the harmonics.
     problems = (
         ([time**0, *even_image], 0, 1.0, cosines),
         ([time, *odd_image], 0, 1 / span, sines),

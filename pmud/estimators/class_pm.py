@@ -1,14 +1,19 @@
-"""Classes P and M at once: `p`, corrected from a long past for as much interference as persists in it.
+"""Classes P and M at once: the estimator `p`, corrected for interference that persists.
 
-A second filter, with P's look-ahead and a long past, rejects everything out of band but is slow to
-forget a step. Its answer is taken only as far as interference could have moved the answer of `p`.
-That bound comes from the quieter of three disjoint stretches of the past: a tone is in them all,
-and a step in one at most. Calm cycles between many steps hold the bound down too.
+`p` is fast but lets out-of-band tones through. So `p` is also run at four points in each cycle of a long
+past, and its phasors are passed through a second filter. That filter has class P's look-ahead and rejects
+everything out of band, but it is slow to forget a step.
+
+The result moves from the answer of `p` towards that of the second filter, but only as far as interference
+could have moved `p`. That bound comes from how much `p` wavers in the quieter of three separate stretches of
+the past: a tone is in all three, and a step in one at most. Calm cycles between many steps hold the bound
+down too.
 """
 
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,20 +34,24 @@ _REWEIGHTINGS = 12
 
 
 def look_ahead(nominal: int, rate: int) -> float:
+    """Return the seconds of signal needed after a report's instant: 1.75 intervals, but at least a cycle."""
     return max(_AHEAD / max(rate, _LOWEST_RATE), class_p.look_ahead(nominal, rate))
 
 
 def _edge(nominal: int, rate: int) -> float:
-    """Hz between the fundamental and the nearest tone that is out of band."""
+    """Return the distance in Hz between the fundamental and the nearest tone that is out of band."""
     rate = max(rate, _LOWEST_RATE)
     return min(rate / 2, nominal) - min(rate / 20, 5)
 
 
-def build(task: Task) -> "Corrected":
-    return Corrected(task)
+def build(task: Task) -> "ClassPm":
+    """Return the estimator for a task, with its second filter designed for the reporting rate."""
+    return ClassPm(task)
 
 
-class Corrected:
+class ClassPm:
+    """The estimator `pm`. Its window reaches much further back than ahead."""
+
     def __init__(self, task: Task) -> None:
         from pmud.estimators.class_pm_kernel import correct_all
         from pmud.estimators.jit import warm_up
@@ -72,17 +81,28 @@ class Corrected:
         warm_up(self, len(task.skews))
 
     def estimate(self, samples: Floats, centres: Integers, offsets: Floats) -> Estimates:
+        """Return the estimates of `p`, after the kernel has corrected them in place."""
         estimates, sources, strong = self._fast.survey(samples, centres, offsets)
         self._kernel(samples, centres, offsets, *estimates, sources, strong, *self._tables)
         return estimates
 
 
+class _SecondFilter(NamedTuple):
+    """The filter over the points at which `p` is run, and the stretches that bound its correction."""
+
+    stride: int  # samples from one point to the next
+    past: int  # points before the instant
+    weights: Floats  # derivatives by points
+    trend: Floats  # an orthonormal basis of what a stretch may do without counting as disturbed
+    starts: Integers  # the first point of each stretch
+
+
 @lru_cache(maxsize=4)
-def _design(nominal: int, rate: int, sample_rate: float) -> tuple[int, int, Floats, Floats, Integers]:
-    """The stride in samples, the points before the instant, the weights, a trend's basis, the stretches."""
+def _design(nominal: int, rate: int, sample_rate: float) -> _SecondFilter:
     first_filter = class_p.design(nominal, sample_rate)
     taps = first_filter.prototypes[len(first_filter.carriers) // 2, 0]
-    half, rate = len(taps) - 1, max(rate, _LOWEST_RATE)
+    half = len(taps) - 1
+    rate = max(rate, _LOWEST_RATE)
     stride = round(sample_rate / nominal / _POINTS_PER_CYCLE)
     step = stride / sample_rate
     ahead = max(0, math.floor((look_ahead(nominal, rate) * sample_rate - half) / stride))
@@ -94,32 +114,37 @@ def _design(nominal: int, rate: int, sample_rate: float) -> tuple[int, int, Floa
     thinned = max(1, half // 200)  # the shape of its response needs no more taps than these
     kept = taps[::thinned] * thinned
     time = step * np.arange(-past, ahead + 1.0)
-    passed, edge = min(rate / 5, 5), _edge(nominal, rate)
+    pass_edge = min(rate / 5, 5)
+    edge = _edge(nominal, rate)
     spacing = 0.25 / (time[-1] - time[0])
     hertz = np.concatenate(
         [
-            np.linspace(0, passed, 20)[1:],
-            np.arange(passed, edge, spacing),
+            np.linspace(0, pass_edge, 20)[1:],
+            np.arange(pass_edge, edge, spacing),
             np.arange(edge, 0.5 / step, spacing),
         ]
     )
     gains = 2 * np.cos(2 * np.pi * np.outer(hertz, np.arange(len(kept)) * thinned / sample_rate)) @ kept
     gains -= kept[0]
-    weights = [_weights(order, time, hertz, gains, rate, passed, edge) for order in range(3)]
-    return stride, past, np.array(weights), trend, starts
+    weights = [_weights(order, time, hertz, gains, rate, pass_edge, edge) for order in range(3)]
+    return _SecondFilter(stride, past, np.array(weights), trend, starts)
 
 
 def _weights(
-    order: int, time: Floats, hertz: Floats, gains: Floats, rate: int, passed: float, edge: float
+    order: int, time: Floats, hertz: Floats, gains: Floats, rate: int, pass_edge: float, edge: float
 ) -> Floats:
-    """For one derivative of the phasor's logarithm: exact on a ramp, and otherwise far from the limits."""
+    """Return the weights for the derivative of this order of the phasor's logarithm.
+
+    They are exact on a frequency ramp. At each frequency in `hertz`, where the first filter has `gains`, the
+    error is scaled by the standard's limit, and the worst share of a limit is made small.
+    """
     is_p_range = hertz <= min(rate / 10, 2)
-    fastest = np.where(is_p_range, min(rate / 10, 2), passed)
+    fastest = np.where(is_p_range, min(rate / 10, 2), pass_edge)
     in_band = (0.03, 2 * np.pi * np.where(is_p_range, 0.03, 0.06) * fastest, 0.36 * np.pi**2 * fastest**2)
     # Tones are held to half of their limits. Their ROCOF has none, so it gets a share of the modulation's.
-    out_of_band = (0.013 / 2, 2 * np.pi * 0.01 / 2, 0.36 * np.pi**2 * passed**2 / 8)
+    out_of_band = (0.013 / 2, 2 * np.pi * 0.01 / 2, 0.36 * np.pi**2 * pass_edge**2 / 8)
     ideal = (2j * np.pi * hertz) ** order
-    is_passed, is_stopped = hertz <= passed, hertz >= edge
+    is_passed, is_stopped = hertz <= pass_edge, hertz >= edge
     scales = np.select(
         [is_passed, is_stopped],
         [
@@ -137,7 +162,10 @@ def _weights(
 
 
 def _minimax(rows: Complexes, wanted: Complexes, exact_rows: Floats, exact: Floats) -> Floats:
-    """Real weights that meet some rows exactly and nearly minimise the worst miss of the others (Lawson)."""
+    """Return real weights that meet `exact_rows` exactly, and nearly minimise the worst miss of `rows`.
+
+    This is Lawson's method: least squares, repeated with more weight on the rows that missed most.
+    """
     from scipy.linalg import null_space
 
     base, free = np.linalg.pinv(exact_rows) @ exact, null_space(exact_rows)

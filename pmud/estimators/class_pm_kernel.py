@@ -1,4 +1,13 @@
-"""The compiled part of `pm`. It works on the logarithm of each phasor, where a ramp is a parabola."""
+"""The compiled part of `pm`, whose method is explained in `class_pm`.
+
+It works on the logarithm of each phasor. The real part is then the log of the magnitude, the imaginary part
+is the unwrapped angle, and a frequency ramp is a parabola.
+
+For each report, the filters of `p` are tuned to the frequency that `p` found. For each channel that has a
+signal, `_follow` runs them along the window, and `_filtered` applies the second filter. `_bound` and `_calm`
+each limit the correction, and the smaller limit holds. Frequency and ROCOF are corrected in the same way,
+from the channels that gave them, weighted by their magnitudes.
+"""
 
 import cmath
 import math
@@ -7,25 +16,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from c37118.status import Stat
-from pmud.estimators.base import Complexes, Floats, Integers
-from pmud.estimators.filter_bank import FROM_SEQUENCE
+from pmud.estimators.base import FROM_SEQUENCE, Complexes, Floats, Integers
 from pmud.estimators.jit import kernel
 
 _ERROR = Stat.ERROR
 _TWO_PI = 2 * math.pi
-# The most that interference moves a result of `p`, in RMS values over the middling stretch and the quietest.
+# Interference moves a result of `p` by at most these multiples of its RMS in the median and quietest stretch.
 # Two tones that beat can all but cancel in one stretch; a fault and its clearing can disturb two.
 _BY_MIDDLING, _BY_QUIETEST = 3.0, 15.0
-# Nor more than this times what a tone at the band's edge would, with the curvature of the calmer cycles.
+# The limit is also this multiple of a band-edge tone that bends the phasor as the calmest fifth of cycles do.
 _BY_CALM, _CALM_SHARE = 10.0, 0.2
 _LARGEST_SWING = 4.0  # of a phasor's power within the past; beyond it there was a fault, not a tone
 
 
 @kernel
 def _follow(window: Floats, taps: Floats, stride: int, back_turn: complex, series: Complexes) -> float:
-    """Write what `p` finds at each point: the unwrapped logarithm, its slope and its curvature.
+    """Write to `series` what `p` finds at each point: the unwrapped logarithm, its slope and its curvature.
 
-    Returns the phasor's highest power over its lowest.
+    Return the phasor's highest power over its lowest: infinite if the phasor vanishes, NaN if a sample is
+    missing.
     """
     half = np.uint64(taps.shape[1] - 1)
     least, most, angle, previous = math.inf, 0.0, 0.0, 1 + 0j
@@ -55,7 +64,10 @@ def _follow(window: Floats, taps: Floats, stride: int, back_turn: complex, serie
 
 @kernel
 def _bound(values: Complexes, trend: Floats, starts: Integers, rest: Complexes) -> float:
-    """How far persistent interference can move one of these values."""
+    """Return how far persistent interference can move one of these values. `rest` is scratch space.
+
+    The measure is the RMS of what is left in each stretch, once its smooth trend is taken out.
+    """
     least = middling = math.inf
     for start in starts:
         for point in range(len(rest)):
@@ -75,7 +87,10 @@ def _bound(values: Complexes, trend: Floats, starts: Integers, rest: Complexes) 
 
 @kernel
 def _calm(curves: Complexes, cycles: Floats) -> float:
-    """A tone bends the phasor all the time. A series of steps, however long, leaves calm between them."""
+    """Return a bound on the curvature that a tone causes, from the calmer cycles. `cycles` is scratch space.
+
+    A tone bends the phasor all the time. A series of steps, however long, leaves calm cycles between them.
+    """
     width = len(curves) // len(cycles)
     for cycle in range(len(cycles)):
         most = 0.0
@@ -91,6 +106,7 @@ def _calm(curves: Complexes, cycles: Floats) -> float:
 
 @kernel
 def _filtered(logs: Complexes, weights: Floats) -> tuple[complex, complex, complex]:
+    """Return the second filter's value, slope and curvature of a series of logarithms."""
     value = slope = curve = 0j
     for point in range(len(logs)):
         value += weights[0, point] * logs[point]
@@ -125,7 +141,11 @@ def correct_all(
     skews: Floats,
     phases: Integers,
 ) -> None:
-    """Correct the estimates of `p` in place."""
+    """Correct the estimates of `p` in place.
+
+    `phasors` to `strong` are the results of `FilterBank.survey`. The arguments after them are `ClassPm`'s
+    tables. A channel whose magnitude swings by two to one or more within the window keeps the answer of `p`.
+    """
     half, step, spacing = bank.shape[2] - 1, stride / sample_rate, carriers[1] - carriers[0]
     taps, rest = np.empty((6, half + 1)), np.empty(trend.shape[1], np.complex128)
     cycles, speed = np.empty(cycle_count), _TWO_PI * edge

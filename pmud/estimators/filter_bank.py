@@ -1,4 +1,10 @@
-"""The tables of a filter-bank estimator, and the object that runs the kernel on them."""
+"""The tables of a filter-bank estimator (`p` or `m`), and the object that runs the kernel on them.
+
+A "prototype" is a low-pass filter that gives the phasor, or one of its derivatives, from a demodulated
+signal. A "carrier" is a frequency of demodulation. Here each prototype is multiplied by its carrier
+beforehand, so that the kernel applies it straight to the samples. The prototypes' symmetry lets the kernel
+fold the window about its centre, which halves the work.
+"""
 
 from dataclasses import dataclass
 
@@ -8,8 +14,6 @@ from numpy.typing import NDArray
 from pmud.estimators.base import Estimates, Floats, Integers, Task
 
 GAIN_POINTS = 1025
-# What gave a frequency, where it was not one channel.
-FROM_SEQUENCE, FROM_NOTHING = -1, -2
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Design:
 
 
 class FilterBank:
+    """An estimator that applies a `Design` in a window centred on the instant."""
+
     def __init__(self, design: Design, task: Task) -> None:
         from pmud.estimators.filter_bank_kernel import estimate_all
         from pmud.estimators.jit import warm_up
@@ -56,14 +62,22 @@ class FilterBank:
         warm_up(self, len(task.skews))
 
     def estimate(self, samples: Floats, centres: Integers, offsets: Floats) -> Estimates:
-        return Estimates(*self._kernel(samples, centres, offsets, *self._tables)[:4])
+        """Return the estimates at `centres + offsets`, each tuned to its own frequency if the bank can be."""
+        phasors, freq, rocof, validity, _, _ = self._kernel(samples, centres, offsets, *self._tables)
+        return Estimates(phasors, freq, rocof, validity)
 
     def survey(
         self, samples: Floats, centres: Integers, offsets: Floats
     ) -> tuple[Estimates, Integers, NDArray[np.bool_]]:
-        """Also what gave each frequency, and which channels are strong enough for one of their own."""
-        results = self._kernel(samples, centres, offsets, *self._tables)
-        return Estimates(*results[:4]), results[4], results[5]
+        """Return the estimates, which signal gave each frequency, and which channels are strong.
+
+        The signal is a channel's number, `FROM_SEQUENCE` or `FROM_NOTHING`. A channel is strong in a report
+        if its fundamental stands out enough to have a frequency of its own.
+        """
+        phasors, freq, rocof, validity, sources, strong = self._kernel(
+            samples, centres, offsets, *self._tables
+        )
+        return Estimates(phasors, freq, rocof, validity), sources, strong
 
 
 def _modulate(design: Design, sample_rate: float) -> Floats:

@@ -1,4 +1,14 @@
-"""The compiled part of the `p` and `m` estimators. The method is in docs/estimators.md.
+"""The compiled part of the `p` and `m` estimators. For each report:
+
+- Every channel is correlated with three filters, which give its "terms": the phasor and its first two
+  derivatives at the centre sample.
+- One signal is chosen to give the frequency. The derivatives of its phasor's logarithm are its distance from
+  the carrier, and its ROCOF.
+- If the bank has several carriers, the filters are tuned to that frequency, and these steps are repeated.
+- Each phasor is carried from the centre sample to the instant, over the channel's skew too, and the filter's
+  gain at the channel's own frequency is divided out.
+- STAT's validity bits are set if samples are missing, no signal gives a frequency, or a frequency is out of
+  range.
 
 Numba's cache watches only the file that a kernel stands in, so its helpers stay here too.
 """
@@ -10,8 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from c37118.status import Stat
-from pmud.estimators.base import Complexes, Floats, Integers
-from pmud.estimators.filter_bank import FROM_NOTHING, FROM_SEQUENCE
+from pmud.estimators.base import FROM_NOTHING, FROM_SEQUENCE, Complexes, Floats, Integers
 from pmud.estimators.jit import kernel
 
 _ERROR, _ABSENT, _UNUSABLE = Stat.ERROR, Stat.ABSENT, Stat.UNUSABLE
@@ -56,12 +65,13 @@ def _squared(phasor: complex) -> float:
 
 @kernel
 def _holds(fundamental: float, power: float, share: float, faint: float) -> bool:
+    """Return whether the fundamental has this share of the AC power. A faint signal must be all but pure."""
     return fundamental > (share if fundamental > faint**2 else _PURE) * power
 
 
 @kernel
 def _log_derivatives(phasor: complex, slope: complex, curve: complex) -> tuple[complex, complex]:
-    """First and second derivative of log(phasor). Their imaginary parts are in rad/s and rad/s²."""
+    """Return the first and second derivative of log(phasor). The imaginary parts are rad/s and rad/s²."""
     first = slope / phasor
     return first, curve / phasor - first * first
 
@@ -76,7 +86,11 @@ def _reference(
     skews: Floats,
     carrier: float,
 ) -> tuple[tuple[complex, complex], int]:
-    """The log-derivatives of the signal that gives the frequency, or NaN when none can; and which it is."""
+    """Choose the signal that gives the frequency. Return its log-derivatives (or NaN), and which it is.
+
+    The first choice is the positive sequence, or channel 0 if there are no three phases. If that is not
+    clean, the first clean channel stands in. If no channel is clean, the first choice may be distorted.
+    """
     phasor = slope = curve = 0j
     fundamental = power = 0.0
     lead = phases[0] if len(phases) else 0
@@ -104,13 +118,14 @@ def _reference(
 
 @kernel
 def _is_stray(first: complex, second: complex, reach: float) -> bool:
-    """Whether these are of a steady tone beyond the reach, and not of a transient."""
+    """Return whether these log-derivatives are of a steady tone beyond the reach, and not of a transient."""
     speed = abs(first.imag)
     return speed > _TWO_PI * reach and abs(first.real) < 0.1 * speed and abs(second) < 0.3 * speed**2
 
 
 @kernel
 def _gain(gains: Floats, reach: float, offset: float) -> float:
+    """Return the phasor filter's gain at `offset` Hz from its carrier, interpolated in the table."""
     place = min(abs(offset) / reach, 1.0) * (len(gains) - 1)
     index = min(int(place), len(gains) - 2)
     return float(gains[index] + (place - index) * (gains[index + 1] - gains[index]))
@@ -147,6 +162,11 @@ def estimate_all(
     skews: Floats,
     phases: Integers,
 ) -> tuple[Complexes, Floats, Floats, Integers, Integers, NDArray[np.bool_]]:
+    """Return the phasors, frequency, ROCOF and validity of each report, and the rest of `FilterBank.survey`.
+
+    The arguments after `offsets` are `FilterBank`'s tables. No bounds are checked: every window must lie
+    within `samples`.
+    """
     channels, half, middle = len(samples), len(weights) - 1, len(carriers) // 2
     phasors = np.empty((len(centres), channels), np.complex128)
     freq, rocof = np.empty(len(centres)), np.empty(len(centres))

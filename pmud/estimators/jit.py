@@ -18,6 +18,7 @@ _KERNELS: list[Any] = []
 
 
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Compile a function with Numba at its first call, and cache the result on disk where possible."""
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable folder for the cache: compile at every start

@@ -9,7 +9,7 @@ from pmud.estimators.base import Task
 from pmud.estimators.catalogue import choose
 from pmud.estimators.papers import aalam, frequency
 from pmud.estimators.papers.recipe import Recipe
-from pmud.estimators.papers.stage import Grid
+from pmud.estimators.papers.stage import Sampling
 from tests.support.waves import PHASE_STEP, TURN, Meter, modulated, ramp, steady
 
 TONE = [[(0.1, 25, 0.0)]]
@@ -146,9 +146,9 @@ def test_frequency_from_one_phase(name, off_nominal, tone, pm, step_ms):
 
 
 def test_caf_over_two_cycles_rejects_the_band():
-    grid = Grid(50, 50, 2000)
-    printed = aalam.RECIPES["pmu-b1"](grid, choose("pmu-b1"))
-    found = Meter(Recipe(printed.phasor, frequency.cascaded_averages(grid, printed.phasor, 2)), 2000)
+    sampling = Sampling(50, 50, 2000)
+    printed = aalam.RECIPES["pmu-b1"](sampling, choose("pmu-b1"))
+    found = Meter(Recipe(printed.phasor, frequency.cascaded_averages(sampling, printed.phasor, 2)), 2000)
     tones = [[(0.1, hertz, 0.0)] for hertz in (*range(10, 26), *range(75, 101))]
     assert found.worst(map(steady, (-2.5, 0, 2.5)), tones, every=2)[1] == approx(0.0031, rel=0.1)
     assert found.worst([modulated(5, angle=0.1)])[1:] == approx([0.10, 3.8], rel=0.05)

@@ -6,7 +6,7 @@ from pytest import approx  # noqa: PT013
 
 from pmud.estimators.catalogue import choose
 from pmud.estimators.papers import barchi
-from pmud.estimators.papers.stage import Grid
+from pmud.estimators.papers.stage import Sampling
 from tests.support.waves import PHASE_STEP, Meter, modulated, steady
 
 ANGLES = np.arange(12) * np.pi / 12
@@ -66,7 +66,7 @@ def test_chapter_3(name, tve_5_hz, tve_2_hz, step_cycles):
     [("mask-p", 0.82, (0.0063, 0.062, 0.48, 0.0025)), ("mask-m", 0.06, (0.0004, 0.118, 0.014, 0.0005))],
 )
 def test_filters_from_the_mask(name, static, ripples):
-    stage = barchi.RECIPES[name](Grid(50, 50, 6400), choose(f"{name}:paper")).phasor
+    stage = barchi.RECIPES[name](Sampling(50, 50, 6400), choose(f"{name}:paper")).phasor
     taps, time = stage.taps[0] / np.sqrt(2), np.arange(-stage.before, stage.after + 1) / 6400
     found = [
         abs(abs(np.exp(2j * np.pi * np.outer(50 + np.linspace(low, high, 3000), time)) @ taps) - gain).max()

@@ -10,7 +10,7 @@ from pytest import approx  # noqa: PT013
 from pmud.estimators.papers.frequency import FromTerms
 from pmud.estimators.papers.macii import PAPER_RECORDS
 from pmud.estimators.papers.recipe import Recipe
-from pmud.estimators.papers.stage import Grid
+from pmud.estimators.papers.stage import Sampling
 from pmud.estimators.papers.whitening import Whitened
 from tests.support.waves import PHASE_STEP, Meter, modulated, ramp, steady
 
@@ -19,7 +19,7 @@ EN_50160 = {2: 0.02, 3: 0.05, 4: 0.01, 5: 0.06, 6: 0.005, 7: 0.05}
 
 
 def variant(method, offsets):
-    stage = Whitened(Grid(50, 50, 5000), method, True, offsets, coherent=len(offsets) == 1)
+    stage = Whitened(Sampling(50, 50, 5000), method, True, offsets, coherent=len(offsets) == 1)
     return Recipe(stage, FromTerms(stage))
 
 

@@ -6,14 +6,18 @@ the delay between the PPS edge and the samples, over which every estimator here 
 
 from pmud.estimators.catalogue import Choice
 from pmud.estimators.papers.frequency import own
-from pmud.estimators.papers.recipe import Maker, Recipe
+from pmud.estimators.papers.recipe import Recipe, RecipeMaker
 from pmud.estimators.papers.spectral import Interpolated
-from pmud.estimators.papers.stage import Grid
+from pmud.estimators.papers.stage import Sampling
 
 
-def _paolone(grid: Grid, choice: Choice) -> Recipe:
-    stage = Interpolated(grid, "hann", 4) if choice.paper else Interpolated(grid, "hann", 3, image_passes=2)
-    return Recipe(stage, own(grid, stage), refers_to_start=choice.paper)
+def _paolone(sampling: Sampling, choice: Choice) -> Recipe:
+    stage = (
+        Interpolated(sampling, "hann", 4)
+        if choice.paper
+        else Interpolated(sampling, "hann", 3, image_passes=2)
+    )
+    return Recipe(stage, own(sampling, stage), refers_to_start=choice.paper)
 
 
-RECIPES: dict[str, Maker] = {"paolone": _paolone}
+RECIPES: dict[str, RecipeMaker] = {"paolone": _paolone}

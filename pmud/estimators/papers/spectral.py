@@ -1,4 +1,10 @@
-"""Phasor stages that interpolate between the bins of a windowed DFT."""
+"""Phasor stages that interpolate between the bins of a windowed DFT.
+
+In a window of N nominal cycles, the nominal frequency falls on bin N. A tone off nominal leaks into the
+neighbouring bins, in proportions that the window's spectrum fixes. `Interpolated` works back from the bins'
+magnitudes to a steady tone's frequency, and then divides out the window's gain. `Dynamic` solves for a phasor
+that changes within the window, from three complex bins.
+"""
 
 import math
 
@@ -6,7 +12,7 @@ import numpy as np
 
 from pmud.estimators.base import Complexes, Floats, Integers
 from pmud.estimators.jit import kernel
-from pmud.estimators.papers.stage import Fir, Grid, terms_of
+from pmud.estimators.papers.stage import Fir, Sampling, terms_of
 from pmud.estimators.papers.windows import COSINE_SERIES, places, window
 
 _STEPS_PER_BIN = 2000
@@ -15,13 +21,14 @@ _DYNAMIC_STEPS = 801
 _DYNAMIC_PASSES = 4
 
 
-def _bins(grid: Grid, shape: Floats, length: float, numbers: range) -> Fir:
+def _bins(sampling: Sampling, shape: Floats, length: float, numbers: range) -> Fir:
+    """Return a filter with a row for each of these DFT bins, under the window `shape`."""
     turns = np.exp(-2j * np.pi * np.outer(numbers, places(shape)) / length)
-    return Fir(grid, np.sqrt(2) * shape / shape.sum() * turns, len(shape) // 2)
+    return Fir(sampling, np.sqrt(2) * shape / shape.sum() * turns, len(shape) // 2)
 
 
 def _spectrum(taps: Floats, length: float, low: float, high: float, count: int) -> Complexes:
-    """Of centred taps, at even steps from one bin to another."""
+    """Return the spectrum of centred taps, at `count` even steps from the bin `low` to the bin `high`."""
     from scipy.signal import zoom_fft
 
     turns = np.exp(2j * np.pi * np.linspace(low, high, count) * (len(taps) // 2) / length)
@@ -32,19 +39,20 @@ class Interpolated:
     """IpDFT. Each of the `image_passes` takes the last result's image out of the bins and starts again."""
 
     def __init__(
-        self, grid: Grid, name: str, cycles: int, three_point: bool = False, image_passes: int = 0
+        self, sampling: Sampling, name: str, cycles: int, three_point: bool = False, image_passes: int = 0
     ) -> None:
-        length = cycles * grid.cycle
+        length = cycles * sampling.cycle
         shape = window(name, length)
-        self.front = Fir.dft(grid, shape)
+        self.front = Fir.dft(sampling, shape)
         self.before, self.after = self.front.before, self.front.after
-        self._bins = _bins(grid, shape, length, range(cycles - 2, cycles + 3))
+        self._bins = _bins(sampling, shape, length, range(cycles - 2, cycles + 3))
         last = 2 * cycles + 5
         gains = _spectrum(shape / shape.sum(), length, 0, last, last * _STEPS_PER_BIN + 1).real.copy()
         self._tables = (gains, cycles, len(COSINE_SERIES[name]), three_point, image_passes)
-        self._hertz_per_bin = grid.nominal / cycles
+        self._hertz_per_bin = sampling.nominal / cycles
 
     def terms(self, samples: Floats, columns: Integers) -> Complexes:
+        """Return the phasor, and the first derivative that the interpolated frequency implies."""
         phasors, offsets = _interpolate(self._bins.terms(samples, columns), *self._tables)
         return terms_of(phasors, offsets * self._hertz_per_bin)
 
@@ -59,7 +67,7 @@ def _window_gain(gains: Floats, bins: float) -> float:
 def _interpolate(
     bins: Complexes, gains: Floats, cycles: int, cosines: int, three_point: bool, image_passes: int
 ) -> tuple[Complexes, Floats]:
-    """Each phasor, and its distance in bins from the middle one of the five."""
+    """Return each phasor, and its tone's distance in bins from the middle one of the five."""
     phasors, offsets = np.empty(bins.shape[:2], np.complex128), np.zeros(bins.shape[:2])
     clean, sizes = np.empty(5, np.complex128), np.empty(5)
     for column in range(bins.shape[0]):
@@ -88,13 +96,14 @@ def _interpolate(
 class Dynamic:
     """IpD2FT: three bins give a phasor and its two derivatives, at a frequency that each pass refines."""
 
-    def __init__(self, grid: Grid, name: str, cycles: int, length: float) -> None:
+    def __init__(self, sampling: Sampling, name: str, cycles: int, length: float) -> None:
         shape = window(name, length)
-        self.front = Fir.dft(grid, shape)
+        self.front = Fir.dft(sampling, shape)
         self.before, self.after = self.front.before, self.front.after
-        self._bins = _bins(grid, shape, length, range(cycles - 1, cycles + 2))
-        self._nominal, self._per_second = grid.nominal, grid.sample_rate / length
-        low, high = (length / grid.cycle * (1 + side * _DYNAMIC_REACH) for side in (-1, 1))
+        self._bins = _bins(sampling, shape, length, range(cycles - 1, cycles + 2))
+        self._nominal = sampling.nominal
+        self._per_second = sampling.sample_rate / length
+        low, high = (length / sampling.cycle * (1 + side * _DYNAMIC_REACH) for side in (-1, 1))
         #: For the tone and for its image: steps of frequency, by bins, by powers of time.
         direct, image = np.empty((2, _DYNAMIC_STEPS, 3, 3))
         for power in range(3):
@@ -106,9 +115,10 @@ class Dynamic:
                 direct[:, row, power] = -tone.imag if power == 1 else tone.real
                 image[:, row, power] = mirror.imag if power == 1 else mirror.real
         self._solvers = np.linalg.inv(np.stack([direct + image, direct - image], axis=1))
-        self._cycles_per_turn = grid.cycle / length / (2 * np.pi)
+        self._cycles_per_turn = sampling.cycle / length / (2 * np.pi)
 
     def terms(self, samples: Floats, columns: Integers) -> Complexes:
+        """Return the phasor and its two derivatives, referred from the tuned to the nominal frequency."""
         series, tunings = _refine(self._bins.terms(samples, columns), self._solvers, self._cycles_per_turn)
         p0, p1, p2 = series[..., 0], series[..., 1] * self._per_second, series[..., 2] * self._per_second**2
         speed = 2j * np.pi * self._nominal * tunings
@@ -117,7 +127,7 @@ class Dynamic:
 
 @kernel
 def _refine(bins: Complexes, solvers: Floats, scale: float) -> tuple[Complexes, Floats]:
-    """Taylor coefficients in units of the window, and the relative frequency at which they hold."""
+    """Return Taylor coefficients in units of the window, and the relative frequency at which they hold."""
     series, tunings = np.empty_like(bins), np.zeros(bins.shape[:2])
     for column in range(bins.shape[0]):
         for channel in range(bins.shape[1]):

@@ -1,4 +1,8 @@
-"""What a phasor stage is, and the simplest one: a set of complex FIR filters."""
+"""What a phasor stage is, and the simplest one: a set of complex FIR filters.
+
+A stage is asked about "columns", which are indices of samples. For each column and channel it gives "terms":
+the phasor, and up to two of its derivatives in time.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -10,7 +14,9 @@ from pmud.estimators.jit import kernel
 
 
 @dataclass(frozen=True)
-class Grid:
+class Sampling:
+    """The nominal frequency, reporting rate and sample rate for which a stage is designed."""
+
     nominal: int
     rate: int
     sample_rate: float
@@ -27,20 +33,22 @@ class Grid:
         return 2 * np.pi / self.cycle
 
     def odd(self, cycles: float) -> int:
-        """The samples in so many cycles, plus one if that is even."""
+        """Return the number of samples in so many cycles, plus one if that is even."""
         return round(cycles * self.cycle) | 1
 
 
-class Stage(Protocol):
+class PhasorStage(Protocol):
+    """Gives phasors, from `before` samples before a column to `after` samples after it."""
+
     before: int
     after: int
 
     @property
     def front(self) -> "Fir":
-        """The fixed filter that is most like it."""
+        """The fixed filter that is most like this stage, for frequency stages that need a linear one."""
 
     def terms(self, samples: Floats, columns: Integers) -> Complexes:
-        """Columns by channels by terms: the phasor, then as many as it has of two derivatives in time.
+        """Return columns by channels by terms: the phasor, and then up to two derivatives in time.
 
         The phasor is RMS with the angle of the cosine at the column. The derivatives are those of its
         envelope at the nominal frequency. NaN in the window gives NaN.
@@ -48,58 +56,69 @@ class Stage(Protocol):
 
 
 class Fir:
-    """A row of taps for each term."""
+    """A phasor stage with a row of complex taps for each term. `before` of the taps precede the column."""
 
-    def __init__(self, grid: Grid, taps: Complexes | Floats, before: int) -> None:
-        self.grid, self.taps = grid, np.atleast_2d(taps).astype(np.complex128)
+    def __init__(self, sampling: Sampling, taps: Complexes | Floats, before: int) -> None:
+        self.sampling = sampling
+        self.taps = np.atleast_2d(taps).astype(np.complex128)
         self.before, self.after = before, self.taps.shape[1] - 1 - before
         self._parts = np.ascontiguousarray(np.stack([self.taps.real, self.taps.imag], axis=1))
 
     @classmethod
-    def demodulating(cls, grid: Grid, low_pass: Floats) -> "Fir":
-        """From a centred low-pass filter or window, whose gain is taken as it is."""
+    def demodulating(cls, sampling: Sampling, low_pass: Floats) -> "Fir":
+        """Return the stage that demodulates at nominal and applies a centred low-pass, at its given gain."""
         half = len(low_pass) // 2
-        return cls(grid, np.sqrt(2) * low_pass * np.exp(-1j * grid.turn * np.arange(-half, half + 1)), half)
+        return cls(
+            sampling, np.sqrt(2) * low_pass * np.exp(-1j * sampling.turn * np.arange(-half, half + 1)), half
+        )
 
     @classmethod
-    def dft(cls, grid: Grid, window: Floats) -> "Fir":
-        return cls.demodulating(grid, window / window.sum())
+    def dft(cls, sampling: Sampling, window: Floats) -> "Fir":
+        """Return the DFT at the nominal frequency under a window, scaled to unit gain."""
+        return cls.demodulating(sampling, window / window.sum())
 
     @property
     def front(self) -> "Fir":
-        return self if len(self.taps) == 1 else Fir(self.grid, self.taps[0], self.before)
+        """This filter's first row alone, which gives the phasor."""
+        return self if len(self.taps) == 1 else Fir(self.sampling, self.taps[0], self.before)
 
     def smoothed(self, window: Floats) -> "Fir":
-        """Its first row's phasors, averaged under a window."""
+        """Return the filter that averages this one's phasors under a window."""
         from scipy.signal import convolve
 
-        average = Fir.dft(self.grid, window)
+        average = Fir.dft(self.sampling, window)
         return Fir(
-            self.grid, convolve(self.taps[0], average.taps[0] / np.sqrt(2)), self.before + average.before
+            self.sampling, convolve(self.taps[0], average.taps[0] / np.sqrt(2)), self.before + average.before
         )
 
     def terms(self, samples: Floats, columns: Integers) -> Complexes:
+        """Return each row's correlation with each channel, at each column."""
         return _correlate(samples, columns - self.before, self._parts)
 
     def response(self, low: float, high: float, count: int) -> Complexes:
-        """The first row's gain at even steps in Hz. A phasor's image has the negative of its frequency."""
+        """Return the first row's gain at `count` even steps from `low` to `high` Hz.
+
+        A phasor's image has the negative of its frequency.
+        """
         from scipy.signal import zoom_fft
 
-        rate = self.grid.sample_rate
+        rate = self.sampling.sample_rate
         spectrum = zoom_fft(self.taps[0].conj(), [low, high], count, fs=rate, endpoint=True).conj()
         turns = np.exp(-2j * np.pi * np.linspace(low, high, count) * self.before / rate)
         return np.asarray(spectrum * turns / np.sqrt(2), np.complex128)
 
 
 def terms_of(phasors: Complexes, deviations: Floats, rocof: Floats | None = None) -> Complexes:
-    """Of a phasor that keeps its size, at so many Hz from nominal."""
+    """Return the terms of phasors of constant magnitude, at `deviations` Hz from nominal."""
     first = 2j * np.pi * deviations
-    factors = [np.ones_like(first), first, *([] if rocof is None else [first**2 + 2j * np.pi * rocof])]
+    factors = [np.ones_like(first), first]
+    if rocof is not None:
+        factors.append(first**2 + 2j * np.pi * rocof)
     return np.where(phasors[..., np.newaxis] == 0, 0, phasors[..., np.newaxis] * np.stack(factors, axis=-1))
 
 
 def rates_of(terms: Complexes) -> tuple[Floats, Floats]:
-    """Hz from nominal, and the ROCOF if there is a third term."""
+    """Return the Hz from nominal and the ROCOF that terms imply. Without a third term, ROCOF is NaN."""
     first = terms[..., 1] / terms[..., 0]
     second = terms[..., 2] / terms[..., 0] - first**2 if terms.shape[-1] > 2 else first * np.nan
     return first.imag / (2 * np.pi), second.imag / (2 * np.pi)

@@ -1,7 +1,12 @@
-"""Macii's estimators, on thinned samples.
+"""The compiled part of Macii's estimators, whose method is explained in `whitening`.
 
 Whitening keeps a record's two leading eigenvectors and all but removes the rest, so it is done as a
-projection on those two. They are found by subspace iteration, and the covariance is never formed.
+projection on those two, the "pair". They are found by subspace iteration from a cosine and a sine, and the
+covariance is never formed.
+
+A record has 2 * `half` + 1 thinned samples. A `turn` is a frequency in radians per sample, and `cycle` is the
+samples in a nominal cycle. A `state` is the real and imaginary parts of the phasor's three Taylor
+coefficients.
 """
 
 import cmath
@@ -20,7 +25,7 @@ _PROCESS_NOISE, _SAMPLE_NOISE = 1e-8, 10**-6.6  # variances for the Kalman filte
 
 @kernel
 def _carrier(half: int, turn: float) -> Floats:
-    """Cosine and sine over a record, from its centre."""
+    """Return a cosine and a sine over a record, with the angle 0 at its centre."""
     pair, point, step = np.empty((2, 2 * half + 1)), cmath.rect(1.0, -turn * half), cmath.rect(1.0, turn)
     for n in range(2 * half + 1):
         pair[0, n], pair[1, n] = point.real, point.imag
@@ -38,7 +43,7 @@ def _dot(first: Floats, second: Floats) -> float:
 
 @kernel
 def _slid(span: Floats, pair: Floats, count: int) -> Floats:
-    """The pair's products with the span, from each of its first samples on. Most of the time goes here."""
+    """Return the pair's products with the span, from each of `count` starts. Most of the time goes here."""
     taps, padded = np.zeros((2, pair.shape[1] + 3)), -(-count // _BLOCK) * _BLOCK
     for row in range(2):
         for n in range(pair.shape[1]):
@@ -65,7 +70,10 @@ def _slid(span: Floats, pair: Floats, count: int) -> Floats:
 
 @kernel
 def _eigenvectors(signal: Floats, centre: int, half: int, turn: float, smooth: bool, centred: bool) -> Floats:
-    """Of the record's shifts: as many as it has samples, or twice that under a triangle if `smooth`."""
+    """Return the two leading eigenvectors of the covariance of the record's shifts.
+
+    There are as many shifts as the record has samples, or twice that under a triangle if `smooth`.
+    """
     size = 2 * half + 1
     shifts = 2 * size - 1 if smooth else size
     span, start = (
@@ -95,6 +103,7 @@ def _eigenvectors(signal: Floats, centre: int, half: int, turn: float, smooth: b
 
 @kernel
 def _projected(signal: Floats, centre: int, pair: Floats) -> Floats:
+    """Return the whitened record: its projection on the pair."""
     record = signal[centre - pair.shape[1] // 2 :]
     first, second = _dot(pair[0], record), _dot(pair[1], record)
     projection = np.empty(pair.shape[1])
@@ -112,7 +121,7 @@ def _within_range(turn: float, nominal_turn: float) -> float:
 
 @kernel
 def _three_bin_turn(record: Floats) -> float:
-    """Radians per sample of a real tone of about one cycle, exactly, from DFT bins 1 to 3."""
+    """Return the radians per sample of a real tone of about one cycle, exactly, from DFT bins 1 to 3."""
     root = cmath.rect(1.0, -2 * math.pi / len(record))
     above = below = 0j
     step = 1 + 0j
@@ -129,7 +138,7 @@ def _three_bin_turn(record: Floats) -> float:
 
 @kernel
 def _music_turn(pair: Floats, turn: float) -> float:
-    """The frequency whose cosine and sine lie most within the pair's span, by parabolas from a guess."""
+    """Return the frequency whose cosine and sine lie most within the pair's span, refined from a guess."""
     energies = np.empty(3)
     for width in (0.03 * turn, 0.001 * turn):
         for place in range(3):
@@ -142,7 +151,7 @@ def _music_turn(pair: Floats, turn: float) -> float:
 
 @kernel
 def _normal_equations(record: Floats, turn: float, cycle: float) -> tuple[Floats, Floats]:
-    """For the real and imaginary parts of three Taylor coefficients, with time in nominal cycles."""
+    """Return the matrix and vector of the least-squares fit of a state, with time in nominal cycles."""
     half = len(record) // 2
     pair, model = _carrier(half, turn), np.empty((6, len(record)))
     for n in range(len(record)):
@@ -160,7 +169,7 @@ def _normal_equations(record: Floats, turn: float, cycle: float) -> tuple[Floats
 
 @kernel
 def _invert(matrix: Floats) -> None:
-    """In place, for a positive definite one. Unlike LAPACK's, it lets NaN through."""
+    """Invert a positive definite 6 by 6 matrix in place. Unlike LAPACK, this lets NaN through."""
     for pivot in range(6):
         scale, matrix[pivot, pivot] = 1 / matrix[pivot, pivot], 1.0
         for column in range(6):
@@ -182,7 +191,7 @@ def _applied(matrix: Floats, vector: Floats) -> Floats:
 
 @kernel
 def _write_terms(state: Floats, mistuning: float, terms: Complexes) -> None:
-    """From Taylor coefficients about a carrier that is so many radians per cycle above nominal."""
+    """Write the terms for a state whose carrier is `mistuning` radians per cycle above nominal."""
     p0, p1, p2 = complex(state[0], state[1]), complex(state[2], state[3]), complex(state[4], state[5])
     speed = 1j * mistuning
     terms[0], terms[1], terms[2] = p0, p1 + speed * p0, 2 * p2 + 2 * speed * p1 + speed * speed * p0
@@ -197,7 +206,10 @@ def _half_for(turn: float, longest_half: int) -> int:
 def fit_records(
     signals: Floats, centres: Integers, cycle: float, longest_half: int, tuned: bool, centred: bool
 ) -> Complexes:
-    """WTWLS, or WI-TWLS if `tuned`, at each centre of each signal. Derivatives are per nominal cycle."""
+    """Return the terms of WTWLS, or WI-TWLS if `tuned`, as signals by centres by terms.
+
+    Derivatives are per nominal cycle.
+    """
     terms, nominal_turn = np.empty((len(signals), len(centres), 3), np.complex128), 2 * math.pi / cycle
     for row, signal in enumerate(signals):
         for place, centre in enumerate(centres):
@@ -214,6 +226,7 @@ def fit_records(
 
 @kernel
 def _predicted(state: Floats, turn: float, step: float) -> Floats:
+    """Return the state one sample later, which is `step` cycles."""
     moved, rotation = np.empty(6), cmath.rect(1.0, turn)
     p0, p1, p2 = complex(state[0], state[1]), complex(state[2], state[3]), complex(state[4], state[5])
     for power, value in enumerate((p0 + step * (p1 + step * p2), p1 + 2 * step * p2, p2)):
@@ -223,7 +236,10 @@ def _predicted(state: Floats, turn: float, step: float) -> Floats:
 
 @kernel
 def track_records(signals: Floats, centre: int, steps: int, cycle: float, longest_half: int) -> Complexes:
-    """TW-TKF, started `steps` samples before the centre so that no result depends on an earlier one."""
+    """Return the terms of TW-TKF at the centre of each signal.
+
+    The Kalman filter starts `steps` samples before the centre, so that no result depends on an earlier one.
+    """
     terms, nominal_turn = np.empty((len(signals), 1, 3), np.complex128), 2 * math.pi / cycle
     for row, signal in enumerate(signals):
         state, covariance, turn = np.zeros(6), np.eye(6), nominal_turn
@@ -254,7 +270,7 @@ def track_records(signals: Floats, centre: int, steps: int, cycle: float, longes
 
 @kernel
 def thin(samples: Floats, starts: Integers, count: int, factor: int, taps: Floats) -> Floats:
-    """For each start and channel, `count` filtered samples that lie `factor` apart."""
+    """Return a row for each start and channel, of `count` filtered samples that lie `factor` apart."""
     thinned = np.empty((len(starts) * len(samples), count))
     for place, start in enumerate(starts):
         for channel in range(len(samples)):

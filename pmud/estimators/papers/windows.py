@@ -22,18 +22,19 @@ _KAISER_BETA = 8.0
 
 
 def places(taps: Floats) -> Floats:
-    """Of each tap, from the centre."""
+    """Return each tap's distance from the centre, in samples."""
     return np.arange(len(taps), dtype=np.float64) - len(taps) // 2
 
 
 def box(length: float, centre: float = 0.0, half: int | None = None) -> Floats:
-    """Ones, but for the share of each end's sample that lies inside."""
+    """Return a rectangular window. A sample at an end is weighted by the share of it that lies inside."""
     half = math.ceil((length - 1) / 2 - 1e-9) if half is None else half
     ends: Floats = np.clip((length + 1) / 2 - np.abs(np.arange(-half, half + 1) - centre), 0, 1)
     return ends
 
 
 def window(name: str, length: float) -> Floats:
+    """Return the named window over `length` samples, which need not be a whole number."""
     ends = box(length)
     if name == "kaiser":
         return np.kaiser(len(ends), _KAISER_BETA)
@@ -45,18 +46,20 @@ def window(name: str, length: float) -> Floats:
 
 
 def symmetric(name: str, taps: int) -> Floats:
-    """As filter design has it: the first and last tap lie on the window's very ends."""
+    """Return the named window as filter design has it, with the first and last tap on its very ends."""
     series = np.array(COSINE_SERIES[name])
     shape: Floats = np.cos(np.outer(np.linspace(-np.pi, np.pi, taps), range(len(series)))) @ series
     return shape
 
 
 def triangle(half_length: float) -> Floats:
+    """Return a triangle that falls from 1 at the centre to 0 at `half_length` samples on each side."""
     half = math.ceil(half_length - 1 - 1e-9)
     return 1 - np.abs(np.arange(-half, half + 1)) / half_length
 
 
 def cascade(first: Floats, second: Floats) -> Floats:
+    """Return the taps of two filters in series."""
     from scipy.signal import convolve
 
     joined: Floats = convolve(first, second)
