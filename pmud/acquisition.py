@@ -28,6 +28,8 @@ _VALIDITY_CAUSES = {
 
 
 class Acquisition:
+    """Runs an instrument in a thread, and calls `publish(time_ns, frame)` on the event loop."""
+
     def __init__(self, instrument: Instrument, publish: Callable[[int, bytes], None]) -> None:
         self.reports = 0
         self.invalid = 0
@@ -44,11 +46,11 @@ class Acquisition:
 
     @property
     def is_alive(self) -> bool:
-        """False once a driver has kept the thread for seconds."""
+        """Whether the thread is making progress. It is not if a driver has blocked it for 5 s."""
         return time.monotonic() - self._last_round < _HUNG
 
     def problems(self) -> dict[str, str]:
-        """What is wrong with the newest report's time and values; empty text where nothing is."""
+        """Return what is wrong with the newest report's "clock" and "data"; an empty text if nothing is."""
         stat = int(self.newest.stat[-1]) if self.newest else 0
         # An absent report has no time of its own to be unsure of.
         is_unlocked = stat & Stat.SYNC_LOST and stat & Stat.VALIDITY != Stat.ABSENT
@@ -58,7 +60,7 @@ class Acquisition:
         }
 
     async def run(self) -> None:
-        """Until the source ends, or this task is cancelled."""
+        """Acquire until the source ends or this task is cancelled, and then wait for the thread to stop."""
         loop = asyncio.get_running_loop()
         work = loop.run_in_executor(None, self._work, loop)
         try:
@@ -88,6 +90,7 @@ class Acquisition:
             loop.call_soon_threadsafe(self._drain)
 
     def _drain(self) -> None:
+        """Publish the waiting frames, and log any change in what is wrong with them."""
         while self._frames:
             self._publish(*self._frames.popleft())
         now = time.monotonic()
@@ -95,7 +98,8 @@ class Acquisition:
             return
         for topic, problem in self.problems().items():
             if problem != self._logged[topic] and now - self._logged_at[topic] >= _LOG_INTERVAL:
-                self._logged[topic], self._logged_at[topic] = problem, now
+                self._logged[topic] = problem
+                self._logged_at[topic] = now
                 if problem:
                     log.warning("reports are flagged: %s", problem)
                 else:

@@ -8,7 +8,7 @@ from pmud.sources.base import SourceInfo
 
 
 class Auxiliary:
-    """An analog is its mean over one nominal cycle, which rejects hum. A digital is the nearest sample."""
+    """Reads each analog as its mean over a nominal cycle, to reject hum, and each digital as one sample."""
 
     def __init__(self, info: SourceInfo, nominal: int, before: int, after: int) -> None:
         roles = [channel.role for channel in info.channels]
@@ -22,12 +22,12 @@ class Auxiliary:
         self._taps += max(0, round(half) - before) - max(0, round(half) - after)
 
     def read(self, samples: Floats, centres: NDArray[np.int64]) -> tuple[Floats, Floats]:
-        """Each is instants by channels, with NaN where samples are missing. Digitals are 0 or 1."""
-        analogs, digitals = np.empty((len(centres), len(self._analogs))), np.empty((len(centres), 0))
+        """Return the analogs and the digitals (0 or 1) as instants by channels, with NaN where missing."""
+        analogs = np.empty((len(centres), len(self._analogs)))
+        digitals = np.empty((len(centres), 0))
         for column, row in enumerate(self._analogs):
-            analogs[:, column] = (samples[row, centres[:, np.newaxis] + self._taps] * self._weights).sum(
-                axis=1
-            )
+            cycles = samples[row, centres[:, np.newaxis] + self._taps]
+            analogs[:, column] = (cycles * self._weights).sum(axis=1)
         if self._digitals:
             levels = samples[np.array(self._digitals), centres[:, np.newaxis]]
             digitals = np.where(np.isnan(levels), np.nan, levels > self._thresholds)

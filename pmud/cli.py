@@ -198,4 +198,5 @@ def estimators(
 
 
 def main() -> None:
+    """Run the `pmud` command with the process's arguments."""
     cli.run_app(app, "pmud")

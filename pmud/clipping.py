@@ -10,6 +10,8 @@ _LONGEST_PEAK = 0.02  # of a cycle; a peak cut off for less costs under 0.02 % o
 
 
 class ClipDetector:
+    """Calls a signal clipped where two samples, 2 % of a cycle apart, are at the same end of its span."""
+
     def __init__(self, info: SourceInfo, nominal: int, before: int, after: int) -> None:
         spans = {
             row: channel.span for row, channel in enumerate(info.channels) if channel.clips and channel.span
@@ -21,14 +23,15 @@ class ClipDetector:
         self._before, self._after = before, after
 
     def find(self, samples: Floats, centres: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Return for each centre whether any channel is clipped within the estimator's window."""
         if not self._rows:
             return np.zeros(len(centres), bool)
-        start, run = centres[0] - self._before, self._run
+        start = centres[0] - self._before
+        run = self._run
         stretch = samples[self._rows, start : centres[-1] + self._after + 1]
         low, high = stretch <= self._low, stretch >= self._high
         stuck = (low[:, run:] & low[:, :-run]) | (high[:, run:] & high[:, :-run])
         onsets = start + np.flatnonzero(stuck.any(axis=0))
-        clipped = onsets.searchsorted(centres + self._after - run, "right") > onsets.searchsorted(
-            centres - self._before
-        )
-        return np.asarray(clipped)
+        before_start = onsets.searchsorted(centres - self._before)
+        up_to_end = onsets.searchsorted(centres + self._after - run, "right")
+        return np.asarray(up_to_end > before_start)

@@ -29,6 +29,8 @@ _STALE = 3.0  # s without a report after which the daemon is not ready
 
 
 class Daemon:
+    """The running PMU: acquisition, its outputs, the HTTP listener and the reloading of settings."""
+
     program = "pmud"
     metric_groups = metrics.GROUPS
 
@@ -46,6 +48,7 @@ class Daemon:
         self._last_report = -math.inf
 
     async def run(self) -> None:
+        """Serve until the source ends or this task is cancelled, and then close everything."""
         async with AsyncExitStack() as stack:
             stack.callback(self._instrument.source.close)
             stack.push_async_callback(self._http.close)
@@ -63,21 +66,26 @@ class Daemon:
                     helper.cancel()
 
     async def _apply(self, settings: Settings) -> None:
-        """Only the listeners can change while it runs."""
+        """Put settings into effect. Only the outputs and the HTTP listener can change without a restart."""
         for table in ("pmu", "source", "channel", "clock", "trigger"):
             if getattr(settings, table) != getattr(self._settings, table):
                 raise UsageError(f"a change of [{table}] needs a restart")
-        before, config = self._servers, self._instrument.framer.config
+        before = self._servers
+        config = self._instrument.framer.config
         async with self._http.moving_to(settings.http):
             servers = await self._links.apply(settings.output)
             for server in servers:
                 if server not in before:
                     server.configure(config)
-            self._settings, self._servers = settings, servers
+            self._settings = settings
+            self._servers = servers
         log.info("pmud %s: %s", __version__, "; ".join(describe(settings)))
-        slow = [f"output {o.url}: {problem}" for o in settings.output if (problem := o.baud_problem(config))]
-        for doubt in (*doubts(settings), *self._instrument.fitness.warnings, *slow):
-            log.warning("%s", doubt)
+        warnings = [*doubts(settings), *self._instrument.fitness.warnings]
+        for output in settings.output:
+            if problem := output.baud_problem(config):
+                warnings.append(f"output {output.url}: {problem}")
+        for warning in warnings:
+            log.warning("%s", warning)
         for server in servers:
             if server not in before:
                 log.info("serving ID %d on %s", config.id, server.url)
@@ -89,13 +97,18 @@ class Daemon:
         self._last_report = time.monotonic()
 
     def why_not_ready(self) -> str:
+        """Return why /readyz fails, or an empty text while the source is up and reports are being made."""
         if problem := self._instrument.source_problem:
             return f"the source is down: {problem}"
         return "" if time.monotonic() - self._last_report < _STALE else "no reports are being made"
 
     async def status(self) -> Status:
-        pmu, instrument, acquisition = self._settings.pmu, self._instrument, self._acquisition
-        pipeline, device = instrument.pipeline, instrument.device
+        """Return the snapshot that /status shows, and from which the metrics are read."""
+        pmu = self._settings.pmu
+        instrument = self._instrument
+        acquisition = self._acquisition
+        pipeline = instrument.pipeline
+        device = instrument.device
         newest = acquisition.newest
         stat = int(newest.stat[-1]) if newest else Stat.ABSENT | Stat.SYNC_LOST
         problems = [self.why_not_ready(), *acquisition.problems().values(), self._reloader.problem]

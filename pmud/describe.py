@@ -14,6 +14,7 @@ _UNTIMED_SOURCES = (*_PACKAGES, "serial")
 
 
 def describe(settings: Settings) -> list[str]:
+    """Return a line each for the PMU, estimator, source, channels, clock, triggers, outputs and HTTP."""
     pmu = settings.pmu
     delay_ms = 1000 * estimators.look_ahead(pmu.estimator, pmu.nominal, pmu.frame_rate)
     names = settings.phasor_names() or [entry.name or entry.input for entry in settings.channel]
@@ -40,18 +41,19 @@ def _describe_trigger(trigger: TriggerSettings) -> str:
 
 
 def doubts(settings: Settings) -> list[str]:
-    """What is allowed, but probably not meant."""
-    pmu, found = (
-        settings.pmu,
-        link_doubts(settings.output) + (settings.http.doubts() if settings.http else []),
-    )
+    """Return a warning for each setting that is allowed, but probably not meant."""
+    pmu = settings.pmu
+    found = link_doubts(settings.output)
+    if settings.http:
+        found += settings.http.doubts()
     if not is_usual_rate(pmu.nominal, pmu.frame_rate):
         found.append(f"{pmu.frame_rate} frames/s is not a standard rate at {pmu.nominal} Hz")
     if caveat := choose(pmu.estimator).caveat:
         found.append(caveat)
     names = [pmu.station, *(entry.name for entry in settings.channel if entry.name)]
     found += [f'CFG-2 cuts the name "{name}" to 16 bytes' for name in names if len(name.encode()) > 16]
-    if (package := _PACKAGES.get(settings.source.kind)) and not find_spec(package):
+    package = _PACKAGES.get(settings.source.kind)
+    if package and not find_spec(package):
         found.append(f"this source needs a package that is missing: pip install {package}")
     is_untimed = settings.source.kind in _UNTIMED_SOURCES and not getattr(settings.source, "pps", False)
     if is_untimed and not settings.clock.pps_channel:

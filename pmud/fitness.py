@@ -18,16 +18,22 @@ _BUSY = 0.5  # of a core
 
 
 class Fitness(NamedTuple):
+    """The performance classes that a live stream may claim, and what the operator should be warned of."""
+
     classes: str  # the letters of those that it meets
     warnings: list[str]
 
 
 def judge_fitness(pipeline: Pipeline, name: str) -> Fitness:
-    info, rate, warnings = pipeline.info, pipeline.rate, []
+    """Return the classes that the estimator `name` meets in this pipeline, with time left to send."""
+    info = pipeline.info
+    rate = pipeline.rate
+    warnings = []
     setup = Setup(name, pipeline.nominal, rate, info.sample_rate, 3 if info.groups else 1)
     if needs_screening(setup):
         log.info("testing which classes %s meets on this source", name)
-    classes, ahead = classes_met(setup), pipeline.estimator.after / info.sample_rate
+    classes = classes_met(setup)
+    ahead = pipeline.estimator.after / info.sample_rate
     for letter in classes:
         if (
             rate >= LEAST_DYNAMIC_RATE
@@ -43,22 +49,20 @@ def judge_fitness(pipeline: Pipeline, name: str) -> Fitness:
             f"{'three phases' if info.groups else 'one phase'} at {info.sample_rate:g} samples/s, "
             f"so CFG-3 names no class{'' if warnings else '; pmud compliance shows why'}"
         )
-    if (load := rate * _report_seconds(pipeline)) > _BUSY:
+    load = rate * _report_seconds(pipeline)
+    if load > _BUSY:
         warnings.append(f"the estimator takes {load:.0%} of a core here, and may not keep up")
     return Fitness(classes, warnings)
 
 
 def _report_seconds(pipeline: Pipeline) -> float:
+    """Return the CPU time that the estimator takes for one report: the best of three tries."""
     estimator, info = pipeline.estimator, pipeline.info
-    turns = (
-        2
-        * np.pi
-        * (pipeline.nominal + 0.25)
-        * np.arange(estimator.before + estimator.after + 1)
-        / info.sample_rate
-    )
-    channels = sum(channel.role == "phasor" for channel in info.channels)
-    samples, times = np.cos(turns - 2 * np.pi / 3 * np.arange(channels)[:, np.newaxis]), []
+    window = np.arange(estimator.before + estimator.after + 1)
+    turns = 2 * np.pi * (pipeline.nominal + 0.25) * window / info.sample_rate
+    channels = [channel.role for channel in info.channels].count("phasor")
+    samples = np.cos(turns - 2 * np.pi / 3 * np.arange(channels)[:, np.newaxis])
+    times = []
     for _ in range(3):
         started = time.thread_time()
         estimator.estimate(samples, np.array([estimator.before]), np.zeros(1))

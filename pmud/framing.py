@@ -34,7 +34,7 @@ def _sequence_tables(
 def with_sequences(
     phasors: NDArray[np.complex128], groups: Sequence[Group], components: Sequence[Component]
 ) -> NDArray[np.complex128]:
-    """The phasors, followed by each group's symmetrical components."""
+    """Return the phasors, with columns added for these symmetrical components of each group."""
     if not groups or not components:
         return phasors
     columns, turns = _sequence_tables(tuple(groups), tuple(components))
@@ -43,6 +43,7 @@ def with_sequences(
 
 
 def phasor_channels(info: SourceInfo, components: Sequence[Component]) -> list[PhasorChannel]:
+    """Return the stream's phasors, in the order of `with_sequences`: channels, then components."""
     phase_of = {
         index: Component(Component.A + place)
         for group in info.groups
@@ -65,7 +66,10 @@ def phasor_channels(info: SourceInfo, components: Sequence[Component]) -> list[P
 
 
 class Framer:
-    """Float polar with no scaling: the one format that every client reads the same way."""
+    """Holds the PMU's configuration, and encodes its reports as data frames.
+
+    The format is floating-point polar with no scaling, which is the one that every client reads the same way.
+    """
 
     def __init__(
         self,
@@ -77,13 +81,14 @@ class Framer:
         classes: str = "",
     ) -> None:
         info, estimator = pipeline.info, pipeline.estimator
-        self._groups, self._components = info.groups, SEQUENCES[sequences]
+        self._groups = info.groups
+        self._components = SEQUENCES[sequences]
         bits = [channel.name for channel in info.channels if channel.role == "digital"]
         words = [bits[first : first + 16] for first in range(0, len(bits), 16)]
         self._bit_values = np.zeros((len(bits), len(words)))
         for bit in range(len(bits)):
             self._bit_values[bit, bit // 16] = 1 << bit % 16
-        flags = _OTHERWISE_MODIFIED * pipeline.is_modified
+        flags = _OTHERWISE_MODIFIED if pipeline.is_modified else 0
         pmu = PmuConfig(
             id,
             station,
@@ -100,7 +105,7 @@ class Framer:
         self._codec = DataCodec(self.config)
 
     def encode(self, reports: Reports) -> list[bytes]:
-        """The triggers' bits are set in `reports` too."""
+        """Return a data frame for each report. The triggers' bits are also set in `reports.stat`."""
         layout = self._codec.layout
         phasors = with_sequences(reports.phasors, self._groups, self._components)
         self.triggers.mark(reports._replace(phasors=phasors))

@@ -14,10 +14,15 @@ from synchrod.errors import UsageError
 
 
 class Instrument:
-    """Compiles the estimator. A device is not opened until the first read."""
+    """The source, clock, pipeline and framer of one PMU.
+
+    Making one compiles the estimator, and raises UsageError if the settings do not fit the source. A device
+    is not opened until the first read.
+    """
 
     def __init__(self, settings: Settings) -> None:
-        pmu, info = settings.pmu, settings.source.preview(settings.pmu.nominal)
+        pmu = settings.pmu
+        info = settings.source.preview(pmu.nominal)
         self.device: SupervisedSource | None = None
         if settings.source.is_hardware and info:
             self.device = SupervisedSource(info, lambda: settings.source.open(pmu.nominal))
@@ -40,12 +45,15 @@ class Instrument:
 
     @property
     def source_problem(self) -> str:
+        """Why the device is down, or an empty text if it is not."""
         return self.device.problem if self.device else ""
 
     def read(self) -> Block | None:
+        """Wait for the source's next block, which may be empty. Return None when the source has ended."""
         return self.source.read(self.pipeline.samples_wanted())
 
     def process(self, block: Block) -> Reports | None:
+        """Return the reports that a block completes. For an empty block, return any absent reports due."""
         now_ns = time.monotonic_ns()
         if block.samples.shape[1] or self._heard_ns is None:
             self._heard_ns = now_ns
@@ -54,15 +62,17 @@ class Instrument:
         return self.pipeline.idle(now_ns - self._heard_ns, time.time_ns())
 
     def pulse_counts(self) -> dict[str, int]:
+        """Return `pulses` and `pulses_rejected`: of the PPS in the samples, else of the clock's own."""
         if tracker := self.pipeline.timing.tracker:
             return {"pulses": tracker.accepted, "pulses_rejected": tracker.rejected}
         return {"pulses": 0, "pulses_rejected": 0} | self.clock.counters()
 
     def time_error_ns(self) -> float:
+        """Return the bound on the newest report's time error: the clock's plus the time base's."""
         return (self.pipeline.timing.state.error_ns or 0.0) + self.pipeline.tagging_error_ns
 
     def why_unlocked(self) -> str:
-        """For a report that is marked so."""
+        """Return the reason to show the operator when a report is marked as unsynchronised."""
         state = self.pipeline.timing.state
         if state.reason and (not state.locked or state.locked_until_ns is not None):
             return state.reason

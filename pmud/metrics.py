@@ -11,8 +11,8 @@ _PMU = (
     Metric("pmud_source_up", "gauge", "source_up", "1 while the source delivers samples"),
     Metric("pmud_source_outages_total", "counter", "source_outages", "Times that the source has gone down"),
     *(
-        Metric(f"pmud_packets_{k}_total", "counter", f"packets_{k}", text)
-        for k, text in SKIPPED_PACKETS.items()
+        Metric(f"pmud_packets_{kind}_total", "counter", f"packets_{kind}", text)
+        for kind, text in SKIPPED_PACKETS.items()
     ),
     Metric("pmud_pulses_total", "counter", "pulses", "PPS pulses used"),
     Metric(

@@ -1,4 +1,14 @@
-"""Sample blocks in, reports out. The daemon and the file commands run this same code."""
+"""Sample blocks in, reports out. The daemon and the file commands run this same code.
+
+A report is made for each "slot": the reporting instants, numbered from 1970. Samples go into a ring buffer,
+and the block's marks and pulses go to the time base, which says at which sample each slot falls. As soon as
+the estimator's whole window around that sample has come, the slot is measured. The result is turned to the
+synchrophasor's reference angle, corrected for the ADC's true rate, and given its STAT.
+
+How the samples are cut into blocks never changes a result, because each mark and pulse takes effect at its
+own sample. Lost samples enter the buffer as NaN, so the reports whose windows touch them are flagged, and the
+cadence goes on. When no samples come at all, `idle` keeps the cadence with absent reports.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,7 +25,7 @@ from pmud.estimators import build_estimator
 from pmud.estimators.base import Complexes, Floats, Integers, Task, check_sample_rate
 from pmud.estimators.catalogue import choose
 from pmud.ring import SampleRing
-from pmud.sources.base import FAINT, Block, SourceInfo
+from pmud.sources.base import FAINT, Block, Channel, SourceInfo
 from pmud.timing import Timing
 
 _LONGEST_BRIDGED_GAP = 60  # s; after a longer one, reports resume without covering it
@@ -27,24 +37,33 @@ _SLACK = 16  # samples of history beyond the window, for when a mark moves the n
 class Reports(NamedTuple):
     """One row for each reporting instant."""
 
-    times_ns: Integers
+    times_ns: Integers  # the time stamps
     stat: Integers
-    quality: Integers
+    quality: Integers  # the time quality code and the leap second bits
     phasors: Complexes  # RMS; angle 0 is a cosine at the nominal frequency, peaking on the second
-    freq: Floats
-    rocof: Floats
+    freq: Floats  # Hz
+    rocof: Floats  # Hz/s
     analogs: Floats
-    digitals: Floats
+    digitals: Floats  # 0, 1 or NaN, for each digital channel
 
 
 def join_reports(parts: list[Reports]) -> Reports | None:
+    """Return the rows of all the parts as one `Reports`, or None if there are no parts."""
     if len(parts) > 1:
         return Reports(*map(np.concatenate, zip(*parts, strict=True)))
     return parts[0] if parts else None
 
 
+def _faint_level(channel: Channel) -> float:
+    """Return the RMS below which a channel counts as having no signal; 0 if its span is not known."""
+    if not channel.span:
+        return 0.0
+    low, high = channel.span
+    return FAINT * (high - low)
+
+
 class Pipeline:
-    """How the samples are cut into blocks never changes a result. Phasor channels must come first."""
+    """Makes the reports of one source, in which the phasor channels must come before the others."""
 
     def __init__(
         self,
@@ -58,7 +77,7 @@ class Pipeline:
         check_sample_rate(info.sample_rate, nominal)
         measured = [channel for channel in info.channels if channel.role == "phasor"]
         skews = tuple(channel.skew for channel in measured)
-        faint = tuple(FAINT * (c.span[1] - c.span[0]) if c.span else 0.0 for c in measured)
+        faint = tuple(_faint_level(channel) for channel in measured)
         groups = tuple(group.phases for group in info.groups)
         currents = tuple(row for row, channel in enumerate(measured) if channel.is_current)
         self.estimator = build_estimator(
@@ -80,7 +99,7 @@ class Pipeline:
         self._ring = SampleRing(len(info.channels), history, self._piece)
         self._started = False
         self._next_slot: int | None = None
-        self._next_end = 0  # the ring's end at which the next report can be made
+        self._next_end = 0  # the ring's end at which the next report can be made; 0: not known
         self._time_has_moved = False
         self._slot_offsets_ns = np.array([slot_time(slot, rate) for slot in range(rate)])
         #: For each slot of a second and each channel: removes the nominal rotation, and calibrates the angle.
@@ -88,10 +107,11 @@ class Pipeline:
         self._rotations = np.exp(1j * np.add.outer(turns, [channel.turn for channel in measured]))
 
     def samples_wanted(self) -> int:
-        """How many more samples complete the next report."""
+        """Return how many more samples complete the next report; at least 1."""
         return max(1, self._next_end - self._ring.end)
 
     def process(self, block: Block) -> Reports | None:
+        """Take a block, and return the reports that it completes, or None if there are none."""
         self.timing.refresh(block)
         parts: list[Reports] = []
         if not self._started or block.afresh or block.first != self._ring.end:
@@ -103,12 +123,16 @@ class Pipeline:
             if not self.timing.apply(event):  # no window may span this point
                 self.gaps += 1
                 self._ring.restart(self._ring.end)
-            taken, self._time_has_moved = upto, True
+            taken = upto
+            self._time_has_moved = True
         self._take(block.samples[:, taken:], parts)
         return join_reports(parts)
 
     def idle(self, silent_ns: int, host_ns: int) -> Reports | None:
-        """Absent reports that keep the cadence, when no samples have come for so long."""
+        """Return the absent reports that are overdue when no samples have come for `silent_ns`, or None.
+
+        `host_ns` is the host's present time, which is used only while there is no time base.
+        """
         timebase = self.timing.timebase
         now_ns = timebase.time_of(self._ring.end) + silent_ns if timebase.ready else self.timing.now(host_ns)
         if now_ns is None or silent_ns < _PATIENCE:
@@ -116,18 +140,24 @@ class Pipeline:
         overdue_ns = now_ns - round(self.estimator.after / self.info.sample_rate * 1e9) - _PATIENCE
         first = self._slot_from(overdue_ns)
         self._next_slot = max(first, nearest_slot(overdue_ns, self.rate))
-        self._time_has_moved, self.tagging_error_ns = True, math.inf
-        return self._absent(self._times(first, self._next_slot)[0]) if self._next_slot > first else None
+        self._time_has_moved = True
+        self.tagging_error_ns = math.inf
+        if self._next_slot <= first:
+            return None
+        times_ns, _ = self._times(first, self._next_slot)
+        return self._absent(times_ns)
 
     def _slot_from(self, time_ns: int) -> int:
-        """The next slot, unless the time has gone too far from it: then the first slot from that time on."""
+        """Return the next slot, unless it is far from `time_ns`: then the first slot from that time on."""
         slot = self._next_slot
         if slot is None or abs(slot_time(slot, self.rate) - time_ns) > _LARGEST_SMALL_STEP:
             slot = nearest_slot(time_ns, self.rate)
-            slot += slot_time(slot, self.rate) < time_ns
+            if slot_time(slot, self.rate) < time_ns:
+                slot += 1
         return slot
 
     def _jump_to(self, block: Block, parts: list[Reports]) -> None:
+        """Go on at a block that does not follow the last: fill a known gap with NaN, or start again."""
         missing = 0 if block.afresh else block.first - self._ring.end
         if self._started:
             self.gaps += 1
@@ -140,6 +170,7 @@ class Pipeline:
         self.timing.restart()
 
     def _take(self, samples: Floats, parts: list[Reports]) -> None:
+        """Add samples to the ring, and append the reports that they complete to `parts`."""
         for start in range(0, samples.shape[1], self._piece):
             timebase = self.timing.timebase
             if timebase.ready and self._time_has_moved:
@@ -149,21 +180,26 @@ class Pipeline:
                 self._report(parts)
 
     def _follow_time(self) -> None:
-        timebase, end = self.timing.timebase, self._ring.end
-        self._time_has_moved, self._next_end = False, 0
+        """After the time base has changed, keep the next slot if it is near, and else choose it anew."""
+        timebase = self.timing.timebase
+        end = self._ring.end
+        self._time_has_moved = False
+        self._next_end = 0
         if self._slot_from(timebase.time_of(end - self.estimator.after)) != self._next_slot:
             self._next_slot = None
             self._next_slot = self._slot_from(timebase.time_of(end + self.estimator.before - 0.499))
 
     def _times(self, first: int, end: int) -> tuple[Integers, Integers]:
-        """The times of these slots, and their places in their seconds."""
+        """Return the times of the slots from `first` up to `end`, and their places in their seconds."""
         seconds, places = np.divmod(np.arange(first, end), self.rate)
         return seconds * SECOND + self._slot_offsets_ns[places], places
 
     def _report(self, parts: list[Reports]) -> None:
-        """Every report whose window is complete."""
+        """Append to `parts` every report whose window is complete."""
         assert self._next_slot is not None
-        ring, timebase, after = self._ring, self.timing.timebase, self.estimator.after
+        ring = self._ring
+        timebase = self.timing.timebase
+        after = self.estimator.after
         beyond = nearest_slot(timebase.time_of(ring.end - after), self.rate) + 2
         if self._next_end == 0:  # often nothing is due yet, which is cheap to find
             due_at = round(timebase.position(slot_time(self._next_slot, self.rate))) + after + 1
@@ -190,6 +226,10 @@ class Pipeline:
     def _measure(
         self, columns: Integers, offsets: Floats, places: Integers, speeds: Floats
     ) -> tuple[Integers, Complexes, Floats, Floats, Floats, Floats]:
+        """Return the validity, phasors, frequency, ROCOF, analogs and digitals at these ring columns.
+
+        `places` are the slots' places in their seconds, and `speeds` the ADC's true over its claimed rate.
+        """
         samples = self._ring.samples
         phasors, freq, rocof, validity = self.estimator.estimate(
             samples[: self._rotations.shape[1]], columns, offsets
@@ -210,9 +250,10 @@ class Pipeline:
         )
 
     def _absent(self, times_ns: Integers) -> Reports:
-        count, roles = len(times_ns), [channel.role for channel in self.info.channels]
+        count = len(times_ns)
+        roles = [channel.role for channel in self.info.channels]
         phasors, analogs, digitals = (
-            np.full((count, roles.count(r)), np.nan) for r in ("phasor", "analog", "digital")
+            np.full((count, roles.count(role)), np.nan) for role in ("phasor", "analog", "digital")
         )
         nothing = np.full(count, np.nan)
         values = (phasors.astype(complex), nothing, nothing, analogs, digitals)
@@ -226,6 +267,7 @@ class Pipeline:
         phasors: Complexes,
         *values: Floats,
     ) -> Reports:
+        """Return reports of these values, with their time stamps, STAT and time quality added."""
         stat, quality = time_bits(self.timing.state, times_ns, errors_ns)
         stamps_ns, leap_bits = self.timing.leaps.stamps(times_ns)
         return Reports(stamps_ns, stat | validity, quality | leap_bits, phasors, *values)

@@ -1,4 +1,4 @@
-"""`pmud estimate --plot`."""
+"""The picture that `pmud estimate --plot` draws."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,19 +13,22 @@ from synchrod.times import format_time
 
 
 class PhasorPlot:
+    """Collects reports, thinned to an envelope so that any length fits, and draws them."""
+
     def __init__(self, channels: Sequence[PhasorChannel]) -> None:
         self._channels = channels
         self._envelope = Envelope()
         self._start_ns: int | None = None
 
     def add(self, reports: Reports, values: Floats) -> None:
-        """`values` are the table's columns after STAT."""
+        """Take more reports. `values` has each phasor's magnitude and angle, then frequency and ROCOF."""
         if self._start_ns is None:
             self._start_ns = int(reports.times_ns[0]) // 10**9 * 10**9
         flags = [reports.stat & mask != 0 for mask in (Stat.VALIDITY, Stat.SYNC_LOST)]
         self._envelope.add((reports.times_ns - self._start_ns) / 1e9, np.column_stack([values, *flags]))
 
     def save(self, path: Path, title: str) -> None:
+        """Write the picture, with the invalid and the unsynchronised stretches shaded."""
         seconds, *phasors, freq, rocof, invalid, unsynchronised = self._envelope.points().T
         panels: dict[str, dict[str, Floats]] = {"RMS": {}, "RMS current (A)": {}, "angle (°)": {}}
         for channel, magnitude, angle in zip(self._channels, phasors[::2], phasors[1::2], strict=True):

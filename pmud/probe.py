@@ -20,15 +20,16 @@ _THIRD_TURN = np.exp(2j * np.pi / 3)
 
 
 class _Levels:
-    """Of each channel's samples."""
+    """Running statistics of each channel's samples: sums for the mean and RMS, and the extremes."""
 
     def __init__(self, channels: int) -> None:
         self.count, self.weight, self.total, self.squares, self.at_extreme = np.zeros((5, channels))
-        self.low, self.high = np.full(channels, np.inf), np.full(channels, -np.inf)
+        self.low = np.full(channels, np.inf)
+        self.high = np.full(channels, -np.inf)
         self.seen = 0
 
     def add(self, samples: Floats, expected: float) -> None:
-        """Sums are tapered over the `expected` samples, so that part of a cycle does no harm."""
+        """Take more samples. Sums are tapered over `expected` samples, so a partial cycle does no harm."""
         taper = (
             1e-9 + np.sin(np.pi * np.minimum((self.seen + np.arange(samples.shape[1])) / expected, 1)) ** 2
         )
@@ -37,10 +38,9 @@ class _Levels:
         self.weight += np.isfinite(samples) @ taper
         self.total += np.nan_to_num(samples) @ taper
         self.squares += np.nan_to_num(samples) ** 2 @ taper
-        low, high = (
-            np.fmin(self.low, np.fmin.reduce(samples, axis=1)),
-            np.fmax(self.high, np.fmax.reduce(samples, axis=1)),
-        )
+        low = np.fmin(self.low, np.fmin.reduce(samples, axis=1))
+        high = np.fmax(self.high, np.fmax.reduce(samples, axis=1))
+        # Repeated samples at an extreme show clipping, even where the span is not known.
         self.at_extreme[(low < self.low) | (high > self.high)] = 0
         self.low, self.high = low, high
         is_extreme = (samples == low[:, np.newaxis]) | (samples == high[:, np.newaxis])
@@ -48,6 +48,8 @@ class _Levels:
 
 
 class Probe:
+    """One probe of a source and its clock. `lines` say what was measured, and `findings` what looks wrong."""
+
     def __init__(self, settings: Settings) -> None:
         self.lines: list[str] = []
         self.findings: list[str] = []
@@ -59,6 +61,7 @@ class Probe:
         self._ends: list[tuple[int, float]] = []  # of each block: sample number and arrival
 
     async def listen(self, seconds: float) -> None:
+        """Acquire for so many seconds, fill in `lines` and `findings`, and close the source."""
         clock = asyncio.create_task(self._instrument.clock.run())
         try:
             await asyncio.to_thread(self._collect, seconds)
@@ -69,7 +72,10 @@ class Probe:
 
     def _collect(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline and (block := self._instrument.read()) is not None:
+        while time.monotonic() < deadline:
+            block = self._instrument.read()
+            if block is None:
+                return
             self._note(block, seconds)
             if reports := self._instrument.process(block):
                 self._reports.append(reports)
@@ -77,7 +83,8 @@ class Probe:
     def _note(self, block: Block, seconds: float) -> None:
         if block.samples.shape[1]:
             self._levels.add(block.samples, seconds * self._info.sample_rate)
-            self._ends = [] if block.afresh else self._ends
+            if block.afresh:
+                self._ends = []
             self._ends.append((block.first + block.samples.shape[1], time.monotonic()))
 
     def _judge(self) -> None:
@@ -87,7 +94,10 @@ class Probe:
         if instrument.source_problem or not self._levels.seen or reports is None:
             self.findings.append(f"the source is down: {instrument.source_problem or 'no samples came'}")
             return
-        self._judge_time(reports)
+        is_locked = not reports.stat[-1] & Stat.SYNC_LOST
+        self._judge_sample_rate(is_locked)
+        self._judge_clock(is_locked)
+        self._judge_losses()
         present = reports.stat & Stat.VALIDITY != Stat.ABSENT
         if not present.any():
             self.findings.append("every report is absent: the samples have too many gaps")
@@ -98,9 +108,9 @@ class Probe:
         for group in self._info.groups:
             self._judge_group(group, phasors)
 
-    def _judge_time(self, reports: Reports) -> None:
-        instrument, claimed = self._instrument, self._info.sample_rate
-        is_locked = not reports.stat[-1] & Stat.SYNC_LOST
+    def _judge_sample_rate(self, is_locked: bool) -> None:
+        instrument = self._instrument
+        claimed = self._info.sample_rate
         samples, arrivals = np.array(self._ends, float).T
         rough = float(np.polyfit(arrivals - arrivals[0], samples, 1)[0]) if len(samples) > 10 else claimed
         if is_locked or instrument.pipeline.tagging_error_ns < 1e5:
@@ -112,13 +122,15 @@ class Probe:
             self.lines.append(f"sample rate: about {rough:.0f}/s, judged by arrival alone")
         if not is_locked and abs(rough / claimed - 1) > 0.02:
             self.findings.append(f"samples come at about {rough:.0f}/s, but sample_rate says {claimed:g}")
-        error_ns, pulses = instrument.time_error_ns(), instrument.pulse_counts()
+
+    def _judge_clock(self, is_locked: bool) -> None:
+        instrument = self._instrument
+        error_ns = instrument.time_error_ns()
+        pulses = instrument.pulse_counts()
         bound = f"within {describe_duration(error_ns / 1e9)}" if math.isfinite(error_ns) else "error unknown"
-        seen = (
-            "; {pulses} pulses used, {pulses_rejected} rejected".format_map(pulses)
-            if any(pulses.values())
-            else ""
-        )
+        seen = ""
+        if any(pulses.values()):
+            seen = f"; {pulses['pulses']} pulses used, {pulses['pulses_rejected']} rejected"
         self.lines.append(f"clock: {'locked' if is_locked else 'not locked'}, {bound}{seen}")
         if not is_locked:
             self.findings.append(f"the clock is not locked: {instrument.why_unlocked()}")
@@ -129,6 +141,9 @@ class Probe:
             self.findings.append(f"{INVERTED_PULSE} (see pps_edge)")
         if pulses["pulses_rejected"]:
             self.findings.append("some PPS pulses were rejected; look for noise on that line")
+
+    def _judge_losses(self) -> None:
+        instrument = self._instrument
         if lost := instrument.pipeline.samples_lost:
             self.findings.append(f"{lost} samples were lost")
         if instrument.device and instrument.device.outages:
@@ -145,10 +160,9 @@ class Probe:
             self.findings.append(f"the frequency is far from {nominal} Hz; check nominal and sample_rate")
 
     def _judge_channels(self, phasors: NDArray[np.complex128]) -> None:
-        levels, reference = (
-            self._levels,
-            int(np.argmax(np.nanmedian(np.abs(np.nan_to_num(phasors)), axis=0) > 0)),
-        )
+        levels = self._levels
+        # Angles are shown against the first channel that has a signal.
+        reference = int(np.argmax(np.nanmedian(np.abs(np.nan_to_num(phasors)), axis=0) > 0))
         self.lines += [
             "",
             f"{'channel':16} {'RMS':>11} {'angle':>8} {'DC':>10} {'peak':>11} {'of span':>8} {'rest':>7}",
@@ -160,7 +174,8 @@ class Probe:
                 )
             if not levels.count[row]:
                 continue
-            mean, peak = levels.total[row] / levels.weight[row], max(-levels.low[row], levels.high[row])
+            mean = levels.total[row] / levels.weight[row]
+            peak = max(-levels.low[row], levels.high[row])
             if channel.role != "phasor":
                 self.lines.append(f"{channel.name:16} {channel.role:>11} {'':8} {mean:10.4g} {peak:11.5g}")
                 continue
@@ -183,6 +198,7 @@ class Probe:
         self.lines.append("")
 
     def _channel_finding(self, channel: Channel, row: int, rms: float, rest: float, mean: float) -> str:
+        """Return what looks wrong with a channel. `rest` is the RMS of all but its fundamental and DC."""
         levels, span = self._levels, channel.span
         if rms <= (FAINT * np.ptp(span) if span else 0) or rest > 2 * rms or rms < 1e-4 * abs(mean):
             return "there is no signal on it, or next to none"
@@ -196,6 +212,7 @@ class Probe:
         return ""
 
     def _judge_group(self, group: Group, phasors: NDArray[np.complex128]) -> None:
+        """Find the phase order, and any inverted phase, by trying which of them fits the angles best."""
         names = [self._info.channels[row].name for row in group.phases]
         three = np.nan_to_num(phasors[:, group.phases])
         sizes = np.median(np.abs(three), axis=0)
@@ -204,7 +221,7 @@ class Probe:
             return
 
         def unbalance(signs: Floats, order: list[int]) -> float:
-            """How far the angles alone are from A, B, C."""
+            """Return how far the angles alone are from a balanced set in this order; 0 is a perfect fit."""
             units = np.exp(1j * np.angle(three * signs))[:, order]
             return float(1 - np.median(np.abs(units @ _THIRD_TURN ** np.arange(3))) / 3)
 
@@ -217,10 +234,11 @@ class Probe:
                 f"{group.name}: {', '.join(names)} are not 120° apart; are they three different phases?"
             )
             return
-        line = f"{group.name}: phase order {'ABC' if order[1] == 1 else 'ACB'}"
-        is_right = flipped is None and order[1] == 1
+        is_abc = order == [0, 1, 2]
+        line = f"{group.name}: phase order {'ABC' if is_abc else 'ACB'}"
+        is_right = flipped is None and is_abc
         self.lines.append(f"{line}, unbalance {negative / positive:.2%}" if is_right else line)
-        if order[1] != 1:
+        if not is_abc:
             self.findings.append(
                 f"{group.name}: the phase order is reversed; {names[1]} and {names[2]} may be swapped"
             )
@@ -231,13 +249,12 @@ class Probe:
 
 
 def probe(settings: Settings, seconds: float) -> bool:
-    """Prints the result, and returns whether all looks right."""
+    """Listen for so many seconds, print the result, and return whether all looks right."""
     result = Probe(settings)
     asyncio.run(result.listen(seconds))
-    verdict = (
-        ["Looks wrong:", *(f"- {text}" for text in result.findings)]
-        if result.findings
-        else ["Nothing looks wrong."]
-    )
+    if result.findings:
+        verdict = ["Looks wrong:", *(f"- {text}" for text in result.findings)]
+    else:
+        verdict = ["Nothing looks wrong."]
     print(*map(printable, [*result.lines, "", *verdict]), sep="\n")
     return not result.findings

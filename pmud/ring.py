@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 
 class SampleRing:
-    """Always holds the last `history` samples before those just added."""
+    """A buffer of channels by time, which always holds `history` samples before those just added."""
 
     def __init__(self, channels: int, history: int, largest_block: int) -> None:
         self.samples = np.full((channels, 2 * history + largest_block), np.nan)
@@ -16,12 +16,16 @@ class SampleRing:
     def restart(self, sample: int) -> None:
         """Go on at another sample number, with nothing but missing samples before it."""
         self.samples[:, : self._history] = np.nan
-        self.first, self.end = sample - self._history, sample
+        self.first = sample - self._history
+        self.end = sample
 
     def append(self, block: NDArray[np.float64]) -> None:
-        used, count = self.end - self.first, block.shape[1]
+        """Add at most `largest_block` samples. If they do not fit, the history moves to the front first."""
+        used = self.end - self.first
+        count = block.shape[1]
         if used + count > self.samples.shape[1]:
             self.samples[:, : self._history] = self.samples[:, used - self._history : used]
-            self.first, used = self.end - self._history, self._history
+            self.first = self.end - self._history
+            used = self._history
         self.samples[:, used : used + count] = block
         self.end += count

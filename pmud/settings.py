@@ -19,17 +19,21 @@ from synchrod.settings import AnyCase, Rate, Section, StreamId, Text, http_addre
 
 
 def check_estimator(name: str) -> str:
+    """Return the text unchanged if it names an estimator with valid options. Else raise ValueError."""
     choose(name)
     return name
 
 
 def check_nominal(nominal: int) -> int:
+    """Return the nominal frequency unchanged if it is 50 or 60 Hz. Else raise ValueError."""
     if nominal not in (50, 60):
         raise ValueError(f"should be 50 or 60, not {nominal}")
     return nominal
 
 
 class PmuSettings(Section):
+    """The [pmu] table: the PMU's identity, and how and how often it measures."""
+
     id: StreamId = 1
     station: Annotated[Text, Field(min_length=1, max_length=60)] = "PMU"
     nominal: Annotated[int, AfterValidator(check_nominal)] = 50
@@ -39,18 +43,25 @@ class PmuSettings(Section):
 
     @property
     def frame_rate(self) -> int:
+        """Frames per second: `rate`, or one frame for each nominal cycle if that is not set."""
         return self.rate or self.nominal
 
 
 class OutputSettings(OutputLinkSettings):
+    """One [[output]] table: a link on which the PMU's stream is served."""
+
     url: Url = "tcp://127.0.0.1:4712"
 
 
 class HttpSettings(ListenerSettings):
+    """The [http] table: where /metrics, /status and the health checks are served."""
+
     listen: Annotated[Text, http_address(9410)] = "127.0.0.1:9410"
 
 
 class Settings(Section):
+    """The whole file. The `kind` in [source] and in [clock] chooses the model for that table."""
+
     pmu: PmuSettings = PmuSettings()
     source: SourceSettings = Field(default_factory=dict, validate_default=True)
     channel: tuple[ChannelSettings, ...] = ()
@@ -61,11 +72,12 @@ class Settings(Section):
 
     @property
     def pulse_input(self) -> PulseInput:
+        """The [clock] keys that say on which channel the PPS is, and how its edge is read."""
         clock = self.clock
         return PulseInput(clock.pps_channel, clock.pps_edge == "falling", clock.pps_delay_us / 1e6)
 
     def phasor_names(self) -> list[str] | None:
-        """Of the stream, if they are known without opening the source."""
+        """Return the names of the stream's phasors, or None if the source must be opened to know them."""
         if info := self.source.preview(self.pmu.nominal):
             wired = Wiring(info, self.channel, self.pulse_input).info
             return [channel.name for channel in phasor_channels(wired, SEQUENCES[self.pmu.sequences])]
@@ -85,9 +97,8 @@ class Settings(Section):
         if not isinstance(table, Mapping):
             return table
         preview = info.data["source"].preview(50) if "source" in info.data else None
-        kind = (
-            str(table.get("kind", "source" if preview and preview.has_own_time else "system")).strip().lower()
-        )
+        default = "source" if preview and preview.has_own_time else "system"
+        kind = str(table.get("kind", default)).strip().lower()
         if kind not in CLOCK_KINDS:
             raise ValueError(f'there is no kind "{kind}"; choose from {", ".join(CLOCK_KINDS)}')
         return CLOCK_KINDS[kind].model_validate({**table, "kind": kind}, context=info.context)
@@ -101,15 +112,15 @@ class Settings(Section):
             raise ValueError(
                 f'source kind "{self.source.kind}" does not say what channels it has (its preview)'
             )
-        if (self.clock.kind == "source") != bool(info and info.has_own_time):
-            advice = (
-                "has no clock of its own"
-                if self.clock.kind == "source"
-                else 'brings its own time: use "source"'
+        has_own_time = info is not None and info.has_own_time
+        if self.clock.kind == "source" and not has_own_time:
+            raise ValueError(f'[clock] kind: source kind "{self.source.kind}" has no clock of its own')
+        if self.clock.kind != "source" and has_own_time:
+            raise ValueError(
+                f'[clock] kind: source kind "{self.source.kind}" brings its own time: use "source"'
             )
-            raise ValueError(f'[clock] kind: source kind "{self.source.kind}" {advice}')
         if info:
             check_sample_rate(info.sample_rate, self.pmu.nominal)
-            Triggers(self.trigger, self.phasor_names() or ())
+            Triggers(self.trigger, self.phasor_names() or ())  # raises for a signal that is not there
         check_listeners(self.output, self.http.listen if self.http else None)
         return self

@@ -17,6 +17,8 @@ _LOW, _HIGH, _FREQUENCY, _ROCOF = 1, 2, 4, 5  # the standard's trigger reasons
 
 
 class TriggerSettings(Section):
+    """One [[trigger]] table. The bit stays set for `hold_s` seconds after a limit was last passed."""
+
     signal: Text
     below: float | None = None
     above: float | None = None
@@ -34,7 +36,10 @@ class TriggerSettings(Section):
 
 
 class Triggers:
-    """Raises ValueError for a signal that is not among the stream's phasors."""
+    """Watches the reports for all triggers. `count` is how often the trigger bit has been raised.
+
+    Raises ValueError for a signal that is not "freq", "rocof" or one of the stream's phasors.
+    """
 
     def __init__(self, settings: Sequence[TriggerSettings], phasors: Sequence[str]) -> None:
         self.count = 0
@@ -46,7 +51,10 @@ class Triggers:
         self._reason = 0
 
     def mark(self, reports: Reports) -> None:
-        """`reports` has every phasor of the stream. The first cause is the one named, until the bit falls."""
+        """Set the trigger bit and its reason in `reports.stat`. `reports` has every phasor of the stream.
+
+        The reason is that of the first limit passed, until the bit falls again.
+        """
         if not self._limits:
             return
         rows = np.column_stack([np.abs(reports.phasors), reports.freq, np.abs(reports.rocof)]).tolist()
@@ -57,7 +65,8 @@ class Triggers:
                 is_low = limit.below is not None and row[column] < limit.below
                 if is_low or (limit.above is not None and row[column] > limit.above):
                     if time_ns > self._raised_until_ns:
-                        self._reason = self._reasons[column][not is_low]
+                        low_reason, high_reason = self._reasons[column]
+                        self._reason = low_reason if is_low else high_reason
                         self.count += 1
                     self._raised_until_ns = max(self._raised_until_ns, time_ns + round(limit.hold_s * SECOND))
             if time_ns <= self._raised_until_ns:

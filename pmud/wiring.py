@@ -28,6 +28,8 @@ def _not_zero(value: float) -> float:
 
 
 class ChannelSettings(Section):
+    """One [[channel]] table: an input of the source, with its name, kind and calibration."""
+
     input: Text
     name: Name | None = None
     kind: Annotated[Literal["voltage", "current", "analog", "digital"], AnyCase] | None = None
@@ -50,19 +52,28 @@ class ChannelSettings(Section):
 
 @dataclass(frozen=True)
 class PulseInput:
+    """The channel that carries the PPS, and which of its edges begins the second."""
+
     channel: str | None  # None: the source marks the pulses itself, if at all
     falling: bool = False
     delay: float = 0.0  # s by which the edge reaches the converter after the second
 
 
+def _squeezed(name: str) -> str:
+    return "".join(name.casefold().split())
+
+
 def find_channel(channels: Sequence[Channel], wanted: str) -> int:
-    """By its exact name, else without regard to case and spaces, else by its number from 1."""
+    """Return a channel's index, or raise ValueError.
+
+    `wanted` is tried as the exact name, then without regard to case and spaces, and then as a number from 1.
+    """
     names = [channel.name for channel in channels]
     if wanted in names:
         return names.index(wanted)
-    squeezed = ["".join(name.casefold().split()) for name in (*names, wanted)]
-    if squeezed.count(squeezed[-1]) == 2:
-        return squeezed.index(squeezed[-1])
+    alike = [index for index, name in enumerate(names) if _squeezed(name) == _squeezed(wanted)]
+    if len(alike) == 1:
+        return alike[0]
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
     raise ValueError(
@@ -77,7 +88,9 @@ class Wiring:
         self, given: SourceInfo, entries: Sequence[ChannelSettings], pulses: PulseInput | None = None
     ) -> None:
         self.pulse_row = find_channel(given.channels, pulses.channel) if pulses and pulses.channel else None
-        entries = sorted(entries or self._everything(given), key=lambda entry: _ROLES.index(_role(entry)))
+        entries = sorted(
+            entries or self._default_entries(given), key=lambda entry: _ROLES.index(_role(entry))
+        )
         if len(entries) > MAX_CHANNELS:
             raise ValueError(f"at most {MAX_CHANNELS} channels can be measured at once; select some")
         self.rows = [find_channel(given.channels, entry.input) for entry in entries]
@@ -96,20 +109,23 @@ class Wiring:
             given, channels=tuple(channels), groups=_groups(entries, channels), has_pulses=has_pulses
         )
 
-    def _everything(self, given: SourceInfo) -> list[ChannelSettings]:
+    def _default_entries(self, given: SourceInfo) -> list[ChannelSettings]:
+        """Return an entry for each of the source's channels but the PPS, with the source's own groups."""
         places = {
             row: (g.name, phase) for g in given.groups for row, phase in zip(g.phases, "abc", strict=True)
         }
-        return [
-            ChannelSettings.model_construct(input=channel.name, group=group, phase=phase)
-            for row, channel in enumerate(given.channels)
-            for group, phase in [places.get(row, (None, None))]
-            if row != self.pulse_row
-        ]
+        entries = []
+        for row, channel in enumerate(given.channels):
+            if row != self.pulse_row:
+                group, phase = places.get(row, (None, None))
+                entries.append(ChannelSettings.model_construct(input=channel.name, group=group, phase=phase))
+        return entries
 
 
 def _role(entry: ChannelSettings) -> Literal["phasor", "analog", "digital"]:
-    return "analog" if entry.kind == "analog" else "digital" if entry.kind == "digital" else "phasor"
+    if entry.kind == "analog" or entry.kind == "digital":
+        return entry.kind
+    return "phasor"
 
 
 def _corrected(given: Channel, entry: ChannelSettings) -> Channel:
@@ -132,6 +148,7 @@ def _corrected(given: Channel, entry: ChannelSettings) -> Channel:
 
 
 def _groups(entries: Sequence[ChannelSettings], channels: Sequence[Channel]) -> tuple[Group, ...]:
+    """Return the groups that have all three phases. Raises ValueError for one that cannot be right."""
     members: dict[str, dict[str, int]] = {}
     for index, (entry, channel) in enumerate(zip(entries, channels, strict=True)):
         if entry.phase:
@@ -146,7 +163,7 @@ def _groups(entries: Sequence[ChannelSettings], channels: Sequence[Channel]) -> 
 
 
 class Wired:
-    """A source seen through its wiring."""
+    """A source whose blocks have the chosen channels, scaled, and the pulses found on its PPS channel."""
 
     def __init__(
         self, source: Source, entries: Sequence[ChannelSettings], pulses: PulseInput | None = None
@@ -165,10 +182,13 @@ class Wired:
 
     @property
     def pulse_looks_inverted(self) -> bool:
-        return self.edges.levels()[2] > 0.6
+        """Whether the PPS line is active for over 60 % of the time, which a true pulse seldom is."""
+        return self.edges.levels().duty > 0.6
 
     def read(self, wanted: int) -> Block | None:
-        block, wiring = self._source.read(wanted), self._wiring
+        """Return the source's next block as it is wired, or None at the end. An empty block is unchanged."""
+        block = self._source.read(wanted)
+        wiring = self._wiring
         if block is None or block.samples.shape[1] == 0:
             return block
         pulses = block.pulses
@@ -185,4 +205,5 @@ class Wired:
         )
 
     def close(self) -> None:
+        """Close the source behind the wiring."""
         self._source.close()

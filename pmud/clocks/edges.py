@@ -76,14 +76,16 @@ class EdgeFinder:
     def feed(self, first: int, samples: Floats, afresh: bool = False) -> list[Pulse]:
         """Take samples numbered from `first`, and return the edges in the chunks that they complete."""
         if afresh or first != self._first + len(self._samples):
-            self._first, self._samples = first, np.empty(0)
+            self._first = first
+            self._samples = np.empty(0)
         self._samples = np.concatenate([self._samples, np.where(np.isfinite(samples), samples, np.nan)])
         pulses = []
         length = self._chunk + 2 * self._margin
         while len(self._samples) >= length:
             for place, error in self._edges(self._samples[:length]):
                 pulses.append(Pulse(self._first + place, error * self._sample_ns, self._first + length))
-            self._first, self._samples = self._first + self._chunk, self._samples[self._chunk :]
+            self._first += self._chunk
+            self._samples = self._samples[self._chunk :]
         return sorted(pulses)
 
     def _edges(self, samples: Floats) -> Iterator[tuple[float, float]]:

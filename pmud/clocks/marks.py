@@ -24,4 +24,4 @@ class Pulse(NamedTuple):
 
     sample: float  # a sample number, as in `Block.first`; it may lie between samples
     error_ns: float  # the bound on the error of that place
-    known_at: int = 0  # the pulse is not used before this sample number, which it took to find the edge
+    known_at: int = 0  # the sample number by which the edge had been found; it is not used earlier

@@ -75,7 +75,8 @@ def _cosine_series(nominal: int, pass_edge: float, stop_edge: float, length: flo
 
     dc = response(np.array([float(nominal)]))  # nulled exactly: a unipolar ADC has more of it than signal
     smooth = null_space(np.vstack([(-1.0) ** orders, (-1.0) ** orders * orders**2, dc]))
-    band, step = np.linspace(0, pass_edge, 100), 0.01
+    band = np.linspace(0, pass_edge, 100)
+    step = 0.01  # Hz, for the second difference
     curvature = (response(band + step) - 2 * response(band) + response(band - step)) / step**2
     tones = stop_edge + np.linspace(0, 1, 2000) ** 2 * 2 * _SPARE_TERMS / length  # densest at the edge
     images = 2 * nominal + np.linspace(-pass_edge, pass_edge, 100)

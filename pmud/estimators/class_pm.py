@@ -168,7 +168,8 @@ def _minimax(rows: Complexes, wanted: Complexes, exact_rows: Floats, exact: Floa
     """
     from scipy.linalg import null_space
 
-    base, free = np.linalg.pinv(exact_rows) @ exact, null_space(exact_rows)
+    base = np.linalg.pinv(exact_rows) @ exact
+    free = null_space(exact_rows)
     design = np.vstack([rows.real, rows.imag]) @ free
     rest = wanted - rows @ base
     target = np.concatenate([rest.real, rest.imag])

@@ -68,7 +68,7 @@ class SerialAdc:
         self._reader = SerialReader(self.counts)
         self._frames: deque[Frame] = deque()
         self._arrivals = ArrivalTimes(settings.sample_rate)
-        self._next: tuple[int, int] | None = None  # our sample number, and the board's counter for it
+        self._next: tuple[int, int] | None = None  # our next sample number, and the board's counter for it
         self._last_frame_at = 0.0
         self._port = serial.Serial(str(settings.port), settings.baud, timeout=0, exclusive=True)
 

@@ -121,7 +121,10 @@ class Simulator:
         """Return exactly `wanted` samples, with a mark for each second that has begun since the last read."""
         first, self._next = self._next, self._next + wanted
         marks = []
-        while (sample := (self._next_pulse_ns - self._start_ns) / 1e9 * self._true_rate) <= self._next - 1:
+        while True:
+            sample = (self._next_pulse_ns - self._start_ns) / 1e9 * self._true_rate
+            if sample > self._next - 1:
+                break
             marks.append(Mark(sample, self._next_pulse_ns))
             self._next_pulse_ns += SECOND
         time = np.arange(first, self._next) / self._true_rate

@@ -105,7 +105,9 @@ class SvStream:
             if not self._subscription.wants(asdu, vlan):
                 self.counts["foreign"] += 1
                 self.hint = f"only other streams are coming, such as {_name(asdu.stream)}"
-            elif (number := self._number(asdu, arrival_ns)) is not None:
+                continue
+            number = self._number(asdu, arrival_ns)
+            if number is not None:
                 self._runs[-1].add(number, 1, (asdu.synch, arrival_ns + host_offset_ns, asdu.samples))
 
     def _number(self, asdu: Asdu, arrival_ns: int) -> int | None:

@@ -65,7 +65,8 @@ class Assembly:
         terms = self._recipe.phasor.terms(samples, columns)
         deviations, rocof = self._timeline.frequency.rates(samples, columns, terms, self._mix)
 
-        rows, channels = np.arange(len(centres)), len(samples)
+        rows = np.arange(len(centres))
+        channels = len(samples)
         reference = np.where(sources == FROM_SEQUENCE, channels, np.maximum(sources, 0))
         drivers = rows[:, np.newaxis], self._drivers(witnessed.phasors, strong, reference)
         has_none = sources == FROM_NOTHING

@@ -70,7 +70,8 @@ def mask_filter(
     cycle = sampling.cycle / factor
     taps = round(cycles * cycle) | 1
     edges = np.minimum([edge for band in bands for edge in (band.low, band.high)], cycle / 2)
-    gains, weights = np.array([band.gain for band in bands]), np.array([1 / band.ripple for band in bands])
+    gains = np.array([band.gain for band in bands])
+    weights = np.array([1 / band.ripple for band in bands])
     if equiripple:
         coarse = remez(taps, edges, gains, weight=weights, fs=cycle, maxiter=100)
     else:
