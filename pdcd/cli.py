@@ -19,12 +19,16 @@ app = cli.make_app(
 
 
 class TableFormat(StrEnum):
+    """What `tap` and `decode` can print."""
+
     text = "text"
     csv = "csv"
     jsonl = "jsonl"
 
 
 class ExportFormat(StrEnum):
+    """What `export` can write."""
+
     csv = "csv"
     jsonl = "jsonl"
     parquet = "parquet"
@@ -32,6 +36,8 @@ class ExportFormat(StrEnum):
 
 
 class Stamps(StrEnum):
+    """Which time stamps a replay sends."""
+
     original = "original"
     current = "current"
 
@@ -50,37 +56,18 @@ def run(config: cli.SettingsFile, log_level: cli.LogLevelOption = cli.LogLevel.i
     """Run the daemon until SIGTERM or Ctrl-C. SIGHUP reloads the settings."""
     cli.handle_signals_while_starting()
     from pdcd.daemon import Daemon
-    from pdcd.settings import Settings
+    from pdcd.protocols.registry import SettingsFile
     from synchrod.service import run_daemon
 
-    run_daemon(Daemon, Settings, config, log_level)
+    run_daemon(Daemon, SettingsFile, config, log_level)
 
 
 @app.command(epilog=cli.examples("pdcd check -c config/pdcd.toml"))
 def check(config: cli.SettingsFile) -> None:
     """Validate settings and say what they mean, opening nothing."""
-    from pdcd.inputs.config_store import ConfigStore, given_config
-    from pdcd.monitoring.describe import check_sizes, describe, doubts
-    from pdcd.protocols.nats.connection import Broker
-    from pdcd.settings import Settings
-    from synchrod.settings import load_settings
+    from pdcd.commands.check import check_settings
 
-    settings = load_settings(config, Settings)
-    if settings.uses_broker:
-        Broker(settings.nats)  # its package and password must be there
-    check_sizes(settings, {entry: given_config(entry) for entry in settings.input})
-    meaning, doubtful = describe(settings), doubts(settings)
-    if settings.state:
-        from pdcd.applications.state.check import checked_mapping, describe_state
-        from pdcd.applications.state.networks import load_network
-
-        store = ConfigStore(settings.pdc.state_dir)
-        configs = [(entry.id, store.load(entry)) for entry in settings.input]
-        lines, faults = describe_state(
-            checked_mapping(settings, load_network(settings.state.network)), configs
-        )
-        meaning, doubtful = meaning + lines, doubtful + faults
-    cli.print_check(config, meaning, doubtful)
+    check_settings(config)
 
 
 @app.command(
@@ -262,4 +249,5 @@ state_cli.add_commands(app)
 
 
 def main() -> None:
+    """Run the command line, and exit with its status."""
     cli.run_app(app, "pdcd")

@@ -18,12 +18,15 @@ Url = Annotated[Text, AfterValidator(lambda url: str(parse_endpoint(url)))]
 
 
 class TlsSettings(Section):
+    """A link's `tls`: our certificate and key, the authority that we trust, and the name to expect."""
+
     cert: LocalPath | None = None
     key: LocalPath | None = None
     ca: LocalPath | None = None
     name: Text | None = None
 
     def context(self, listens: bool) -> ssl.SSLContext:
+        """Return a context for the listening or the dialling end, or raise ValueError."""
         if listens and not self.cert:
             raise ValueError("tls: the listening end needs cert and key")
         if listens and self.name:
@@ -40,29 +43,32 @@ class TlsSettings(Section):
         return context
 
     def authorities(self) -> bytes:
-        """A context cannot forget one, so a link whose authorities have changed is opened anew."""
+        """Return the content of `ca`. A context cannot forget an authority, so a change needs a new link."""
         with contextlib.suppress(OSError):
             return self.ca.read_bytes() if self.ca else b""
         return b""
 
     def load_into(self, context: ssl.SSLContext) -> None:
-        """Reads the files. A context that is in use then gives the renewed certificate to new connections."""
+        """Read the files. A context that is in use then gives the renewed certificate to new connections."""
         path = self.ca
         try:
             if self.ca:
                 context.load_verify_locations(self.ca)
-            if path := self.cert:
+            if self.cert:
+                path = self.cert
                 context.load_cert_chain(path, self.key, password="")
         except OSError as error:
-            raise ValueError(
-                f"tls: cannot use {path}{' or its key' * (path == self.cert)}: {describe_os_error(error)}"
-            ) from None
+            files = f"{path} or its key" if path == self.cert else path
+            raise ValueError(f"tls: cannot use {files}: {describe_os_error(error)}") from None
+
+
+DataUrl = Annotated[Text, AfterValidator(lambda url: f"udp://{parse_address(url, UDP, 4713)}")]
 
 
 class LinkSettings(Section):
-    data_url: Annotated[Text, AfterValidator(lambda url: f"udp://{parse_address(url, UDP, 4713)}")] | None = (
-        None
-    )
+    """The keys that both ends of a C37.118 link take."""
+
+    data_url: DataUrl | None = None
     allow: tuple[Text, ...] | None = None
     tls: TlsSettings | None = None
     interface: Text | None = None
@@ -84,14 +90,18 @@ class LinkSettings(Section):
         return options
 
     def receiver_options(self, url: str) -> LinkOptions:
+        """Return the options of the end that receives data from this URL, or raise ValueError."""
         endpoint = parse_endpoint(url)
         return self._options(endpoint, endpoint.scheme == TCP_PUSH)
 
     def authorities(self) -> bytes:
+        """Return the certificates of the authorities that the link trusts, as they are on the disk now."""
         return self.tls.authorities() if self.tls else b""
 
 
 class OutputLinkSettings(LinkSettings):
+    """The keys of the end of a C37.118 link that sends the data."""
+
     url: Url
     queue_frames: Annotated[int, Field(ge=1, le=100_000)] = 256
     max_clients: Annotated[int, Field(ge=1, le=10_000)] = 256
@@ -101,6 +111,7 @@ class OutputLinkSettings(LinkSettings):
     ttl: Annotated[int, Field(ge=0, le=255)] = 1
 
     def options(self) -> LinkOptions:
+        """Return the options of its server, or raise ValueError."""
         endpoint = parse_endpoint(self.url)
         return self._options(
             endpoint,
@@ -112,30 +123,26 @@ class OutputLinkSettings(LinkSettings):
         )
 
     def link_identity(self) -> tuple[object, ...]:
-        """Equal for two outputs that could use the same open link."""
+        """Return a value that is equal for two outputs that could use the same open link."""
         return (self.authorities(), *(getattr(self, name) for name in OutputLinkSettings.model_fields))
 
     def place(self) -> tuple[str, Address] | None:
-        """What it holds that nobody else can."""
+        """Return the port or serial device that it needs for itself, if there is one."""
         scheme, address = parse_endpoint(self.url)
         if scheme == SERIAL:
             return scheme, address._replace(port=1)
         return (scheme, address) if scheme in (TCP, UDP) and address.port else None
 
     def baud_problem(self, config: Config) -> str:
+        """Return a warning if this is a serial link that is too slow for the stream, and else nothing."""
         scheme, address = parse_endpoint(self.url)
         needed = 10 * config.data_frame_size * max(config.rate, 0)
-        is_slow = scheme == SERIAL and needed > address.port
-        return f"the stream needs {needed} baud, so frames will be dropped" * is_slow
-
-    @property
-    def has_link(self) -> bool:
-        return True
+        if scheme == SERIAL and needed > address.port:
+            return f"the stream needs {needed} baud, so frames will be dropped"
+        return ""
 
     @model_validator(mode="after")
     def _check_link(self) -> Self:
-        if not self.has_link:
-            return self
         scheme, address = parse_endpoint(self.url)
         if scheme == UDP and self.allow is None and not is_loopback(address.host):
             raise ValueError(
@@ -148,7 +155,7 @@ class OutputLinkSettings(LinkSettings):
 
 
 def link_to(url: str) -> OutputLinkSettings:
-    """For a command line. Raises ValueError, in one line."""
+    """Return an output's default settings for a URL from the command line, or raise a one-line ValueError."""
     try:
         return OutputLinkSettings(url=url)
     except ValidationError as error:
@@ -156,6 +163,7 @@ def link_to(url: str) -> OutputLinkSettings:
 
 
 def is_loopback(host: str) -> bool:
+    """Return whether only this machine can reach the host."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -163,15 +171,17 @@ def is_loopback(host: str) -> bool:
 
 
 def check_listeners(outputs: Iterable[OutputLinkSettings], http_listen: str | None) -> None:
-    places = [output.place() for output in outputs] + [
-        (TCP, parse_address(http_listen)) if http_listen else None
-    ]
+    """Raise ValueError if two listeners need the same port or serial device."""
+    places = [output.place() for output in outputs]
+    if http_listen:
+        places.append((TCP, parse_address(http_listen)))
     for place, count in Counter(places).items():
         if place and place[1].port and count > 1:
             raise ValueError(f"two listeners are set to {place[1].host if place[0] == SERIAL else place[1]}")
 
 
 def link_doubts(outputs: Iterable[OutputLinkSettings]) -> list[str]:
+    """Return warnings about outputs that are allowed, but probably not meant."""
     found = []
     for output in outputs:
         scheme, address = parse_endpoint(output.url)

@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -38,13 +38,16 @@ class Section(BaseModel):
         if not isinstance(table, Mapping):
             return table
         for key, value in table.items():
-            if key not in cls.model_fields:
-                raise _key_error(
-                    key, f'unknown key; the nearest valid one is "{nearest(key, cls.model_fields)}"'
-                )
+            check_key(key, cls.model_fields)
             if isinstance(value, bool) and cls.model_fields[key].annotation is not bool:
                 raise _key_error(key, f"{str(value).lower()} makes no sense here")
         return table
+
+
+def check_key(key: str, known: Collection[str]) -> None:
+    """In a validator: refuse a key that is not known, and name the nearest that is."""
+    if key not in known:
+        raise _key_error(key, f'unknown key; the nearest valid one is "{nearest(key, known)}"')
 
 
 def _key_error(key: str, text: str) -> PydanticCustomError:
@@ -72,6 +75,7 @@ Rate = Annotated[int, Field(ge=1, le=240)]
 
 
 def http_address(default_port: int) -> AfterValidator:
+    """Return a validator that completes an address such as "9420" to its host and port."""
     return AfterValidator(lambda text: str(parse_address(text, "http", default_port)))
 
 
@@ -79,6 +83,7 @@ _S = TypeVar("_S", bound=Section)
 
 
 def load_settings(path: Path, model: type[_S]) -> _S:
+    """Read a settings file, or raise UsageError with the file, the key and the cause."""
     text = _read_text(path)
     try:
         document = tomllib.loads(text)
@@ -89,8 +94,9 @@ def load_settings(path: Path, model: type[_S]) -> _S:
         return model.model_validate(document, context={"path": path})
     except ValidationError as error:
         faults = [_describe(fault, document) for fault in error.errors()]
-        more = f" | and {len(faults) - _ERRORS_SHOWN} more" if len(faults) > _ERRORS_SHOWN else ""
-        raise UsageError(f"{path}: {' | '.join(faults[:_ERRORS_SHOWN])}{more}") from None
+        if len(faults) > _ERRORS_SHOWN:
+            faults[_ERRORS_SHOWN:] = [f"and {len(faults) - _ERRORS_SHOWN} more"]
+        raise UsageError(f"{path}: {' | '.join(faults)}") from None
 
 
 def _toml_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
@@ -98,16 +104,20 @@ def _toml_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     if "\\" in line:
         return "; write a backslash twice, or use single quotes"
-    return "; the decimal mark is a point" * bool(re.search(r"=\s*-?\d+,\d", line))
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "; the decimal mark is a point"
+    return ""
 
 
 def _read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_FILE_SIZE + 1)
+    except FileNotFoundError as error:
+        advice = "the command example prints settings to start from"
+        raise UsageError(f"{path}: {error.strerror}; {advice}") from None
     except OSError as error:
-        advice = "; the command example prints settings to start from" * isinstance(error, FileNotFoundError)
-        raise UsageError(f"{path}: {error.strerror}{advice}") from None
+        raise UsageError(f"{path}: {error.strerror}") from None
     if len(raw) > MAX_FILE_SIZE:
         raise UsageError(f"{path}: a settings file may have at most {MAX_FILE_SIZE >> 20} MiB")
     text = raw.decode(unicode_encoding(raw) or "utf-8", "replace").replace("\r\n", "\n").replace("\r", "\n")
@@ -126,7 +136,9 @@ def _read_text(path: Path) -> str:
 
 def _describe(fault: ErrorDetails, document: Any) -> str:
     context = fault.get("ctx", {})
-    location = [*fault["loc"], *([context["key"]] if fault["type"] == "key" else [])]
+    location = list(fault["loc"])
+    if fault["type"] == "key":
+        location.append(context["key"])
     text = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
     if fault["type"] == "missing":
         text = "is missing"
@@ -145,7 +157,7 @@ def _describe(fault: ErrorDetails, document: Any) -> str:
 
 
 def _place(location: list[Any], document: Any) -> str:
-    """Such as `[pmu] rate`, or `[[input]] no. 2, id`."""
+    """Return a place in the file as users know it, such as `[pmu] rate` or `[[input]] no. 2, id`."""
     table, keys = location[0], [key for key in location[1:] if key != "[key]"]
     if keys and isinstance(keys[0], int):
         words = [f"[[{table}]] no. {keys.pop(0) + 1}{',' if keys else ''}"]

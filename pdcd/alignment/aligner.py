@@ -1,18 +1,29 @@
 """Sorts frames into time slots. No I/O: it is handed frames and the time, and answers with slots.
 
-All outputs share the slots, and each has a window with its own inputs and wait. `now` is monotonic
-nanoseconds, so a step of the host's clock disturbs no wait. The host's clock enters only as
-`host_offset`: the monotonic time minus UTC.
+A frame goes into the slot that is nearest to its stamp. All outputs share the open slots, and each has a
+`WaitWindow` that moves through them. A slot leaves a window as soon as it is complete (`take_complete`), or
+when its wait has ended (`take_due`). It is closed once it has left every window.
+
+To know when a slot is due, the aligner follows an *offset*: the monotonic time at which frames arrive,
+minus their stamps. A few times a second it reviews whose offset to follow (`election.py`). An input that
+disagrees with the result has a `lead`, and is neither waited for nor used.
+
+`now` is monotonic nanoseconds, so a step of the host's clock disturbs no wait. The host's clock enters only
+as `host_offset`: the monotonic time minus UTC.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from c37118.timing import SECOND, nearest_slot, slot_time
+from c37118 import Config
+from c37118.envelope import STAMP
+from c37118.timing import SECOND, nearest_slot, slot_time, stride_of
 from pdcd.alignment.election import elect_clock, elect_pace, is_ahead
-from pdcd.alignment.slots import AlignedSlot, Arrival, InputTiming, Slot, WaitWindow
+from pdcd.alignment.input_timing import Arrival, InputTiming
+from pdcd.alignment.slots import AlignedSlot, LaterFrame, Slot
+from pdcd.alignment.wait_window import WaitWindow
+from pdcd.model.arrays import Integers
 
 _HORIZON = 60 * SECOND  # frames further ahead of the next slot are refused
 _DISAGREEMENT = 2 * SECOND  # beyond the wait: this is no longer delay, but another clock
@@ -23,14 +34,15 @@ _LEAP = 4 * SECOND // 10  # a stamp that runs further ahead of its input's last 
 _MOST_HELD = 10_000  # frames
 _STEADY = 50_000_000  # ns that the pace may move between reviews, unless this is a fast replay
 
-Results = list[tuple[WaitWindow, AlignedSlot]]
+_SAMPLED_RATE = 25  # frames/s from which only every fourth frame of an input is timed
 
-
-def typical_offset(timing: InputTiming) -> int:
-    return sorted(timing.offsets)[(len(timing.offsets) - 1) // 2]
+#: Slots that have left, in order, each with the window that it has left.
+Released = list[tuple[WaitWindow, AlignedSlot]]
 
 
 class Aligner:
+    """With `absolute`, a slot's wait counts from its time stamp, and not from its first arrival."""
+
     def __init__(self, rate: int, absolute: bool = False) -> None:
         self.rate = rate
         self.absolute = absolute
@@ -41,16 +53,21 @@ class Aligner:
         self._idle_window = WaitWindow()  # keeps the time when no output aligns
         self._wait = 0  # the longest
         self._slots: dict[int, Slot] = {}
-        self._floor: int | None = (
-            None  # the oldest slot that is still open; None until there is a time to follow
-        )
-        self._stamps: dict[int, dict[bytes, Slot]] = {}
+        self._floor: int | None = None  # the oldest open slot; None until there is a time to follow
+        self._slots_by_stamp: dict[int, dict[bytes, Slot]] = {}  # for each TIME_BASE
         self._held: list[Arrival] = []  # frames that came before there was a time to follow
         self._unheard: set[InputTiming] = set()  # connected, but with no frame yet
         self._group_count = 1
-        self._awaited: NDArray[np.int64] | None = None  # rows of group, stride and whether; by input
+        self._awaited: Integers | None = None  # by input: rows of its group, its stride, and 1 if awaited
         self._next_review = 0
         self._jump_proposed = False
+
+    def with_settings(self, rate: int, absolute: bool) -> "Aligner":
+        """Return this aligner with another wait mode; or a new one, if the rate has changed."""
+        aligner = self if rate == self.rate else Aligner(rate)
+        aligner.absolute = absolute
+        aligner.jumps = self.jumps
+        return aligner
 
     @property
     def front(self) -> int | None:
@@ -59,24 +76,26 @@ class Aligner:
 
     @property
     def has_time(self) -> bool:
+        """Whether it has chosen a time to follow. Until then, frames are held."""
         return self._floor is not None
 
     def arrange(self, timings: Sequence[InputTiming], windows: Sequence[WaitWindow]) -> None:
-        """Set the inputs and outputs. Those that stay keep their frames and their place."""
-        front, kept = self.front, set(self._timings)
+        """Set the inputs and the windows. Those that stay keep their frames and their place."""
+        front = self.front
+        windows = windows or [self._idle_window]
         if list(timings) != self._timings:
-            self._reindex(
-                timings, [(timing.index, index) for index, timing in enumerate(timings) if timing in kept]
-            )
-        for window in windows or [self._idle_window]:
+            self._reindex(timings)
+        for window in windows:
             if window not in self._windows:
-                window.next, window.offset = -1 if front is None else front, self.offset
-        self._windows = list(windows) or [self._idle_window]
-        self._wait = max(window.wait for window in self._windows)
+                window.next = -1 if front is None else front
+                window.offset = self.offset
+        self._windows = list(windows)
+        self._wait = max(window.wait for window in windows)
         for timing in timings:
-            timing.window, timing.in_step = None, False
-        memberships = dict.fromkeys(timings, 0)
-        for bit, window in enumerate(sorted(self._windows, key=lambda window: window.wait)):
+            timing.window = None
+            timing.in_step = False
+        memberships = dict.fromkeys(timings, 0)  # a bit for each window that the input is in
+        for bit, window in enumerate(sorted(windows, key=lambda window: window.wait)):
             window.reindex()
             for timing in window.timings:
                 timing.window = window
@@ -84,16 +103,20 @@ class Aligner:
         groups = {membership: group for group, membership in enumerate(set(memberships.values()))}
         for timing, membership in memberships.items():
             timing.group = groups[membership]
-        self._group_count, self._awaited = len(groups), None
+        self._group_count = len(groups)
+        self._awaited = None
         for slot in self._slots.values():
-            slot.countdowns = []
+            slot.owed = []
 
-    def _reindex(self, timings: Sequence[InputTiming], moves: list[tuple[int, int]]) -> None:
+    def _reindex(self, timings: Sequence[InputTiming]) -> None:
+        known = set(self._timings)
+        moves = [(timing.index, index) for index, timing in enumerate(timings) if timing in known]
         for old in list(self._slots.values()):
-            self._retire(old)
+            self._close(old)
             slot = self._slots[old.number] = Slot(old.number, old.time_ns, len(timings))
             for before, after in moves:
-                slot.frames[after], slot.arrivals[after] = old.frames[before], old.arrivals[before]
+                slot.frames[after] = old.frames[before]
+                slot.arrivals[after] = old.arrivals[before]
             slot.moved = {after for before, after in moves if before in old.moved}
         self._timings = list(timings)
         for index, timing in enumerate(timings):
@@ -102,37 +125,52 @@ class Aligner:
         self._unheard &= staying
         self._held = [arrival for arrival in self._held if arrival.timing in staying]
 
-    def stamps(self, time_base: int) -> dict[bytes, Slot]:
-        """Open slots by the bytes of a stamp that `remember` has been told of."""
-        return self._stamps.setdefault(time_base, {})
+    def tune(self, timing: InputTiming, config: Config) -> None:
+        """Take an input's rate and TIME_BASE from its configuration."""
+        timing.stride = stride_of(config.rate, self.rate)
+        timing.sampling_mask = 3 if self.rate >= _SAMPLED_RATE * timing.stride else 0
+        timing.slots_by_stamp = self._slots_by_stamp.setdefault(config.time_base, {})
 
-    def remember(self, time_base: int, stamp: bytes, number: int) -> None:
-        if (slot := self._slots.get(number)) and stamp not in (known := self.stamps(time_base)):
-            known[stamp] = slot
-            slot.keys.append((known, stamp))
+    def remember_stamp(self, timing: InputTiming, frame: bytes, number: int) -> None:
+        """Note the slot of this frame's stamp, so that `place_usual_frame` can place the others' frames."""
+        slot, stamp = self._slots.get(number), frame[STAMP]
+        if slot and stamp not in timing.slots_by_stamp:
+            timing.slots_by_stamp[stamp] = slot
+            slot.stamps.append((timing.slots_by_stamp, stamp))
+
+    def leave_step(self, timing: InputTiming) -> None:
+        """Have this input's next frame go through `add`, whatever its stamp."""
+        timing.in_step = False
 
     def set_connected(self, timing: InputTiming, connected: bool) -> None:
-        timing.connected, timing.in_step = connected, False
+        """Start or stop waiting for an input."""
+        timing.connected = connected
+        timing.in_step = False
+        if connected and not timing.offsets and not timing.is_derived:
+            self._unheard.add(timing)
+        else:
+            self._unheard.discard(timing)
         self._awaited = None
-        (
-            self._unheard.add
-            if connected and not (timing.offsets or timing.is_derived)
-            else self._unheard.discard
-        )(timing)
         for window in self._windows:
-            window.awaited_changed()
+            window.forget_awaited()
 
     def forget(self, timing: InputTiming) -> None:
         """Take an input's waiting frames out, as when its layout has changed."""
-        kept = [arrival for arrival in self._held if arrival.timing is not timing]
-        timing.discarded += len(self._held) - len(kept) + (timing.unconfirmed is not None)
-        self._held, timing.unconfirmed, timing.in_step = kept, None, False
+        others = [arrival for arrival in self._held if arrival.timing is not timing]
+        timing.discarded += len(self._held) - len(others)
+        self._held = others
+        if timing.unconfirmed:
+            timing.discarded += 1
+        timing.unconfirmed = None
+        timing.in_step = False
         for slot in self._slots.values():
             slot.spare.pop(timing.index, None)
             slot.moved.discard(timing.index)
             if slot.frames[timing.index] is not None:
-                slot.frames[timing.index], slot.arrivals[timing.index] = None, 0
-                timing.discarded += timing.window is None or slot.number >= timing.window.next
+                slot.frames[timing.index] = None
+                slot.arrivals[timing.index] = 0
+                if timing.window is None or slot.number >= timing.window.next:
+                    timing.discarded += 1
 
     def add(
         self,
@@ -143,35 +181,36 @@ class Aligner:
         moved: bool = False,
         is_spare: bool = False,
     ) -> None:
-        """Afterwards, `take_complete` may have something."""
+        """Take a frame that is stamped `time_ns`. Afterwards, `take_complete` may have something."""
         arrival = Arrival(timing, nearest_slot(time_ns, self.rate), frame, now, moved, is_spare)
-        number, last_offset = arrival.number, timing.offsets[-1] if timing.offsets else None
-        timing.last_arrival, timing.in_step = now, False
-        if unconfirmed := timing.unconfirmed:
-            timing.unconfirmed = None
-            if number > unconfirmed.number:
-                timing.newest, last_offset = (
-                    unconfirmed.number,
-                    unconfirmed.now - slot_time(unconfirmed.number, self.rate),
-                )
-                timing.offsets.append(last_offset)
-                self._place(unconfirmed)
-            else:
-                timing.early += 1
+        timing.last_arrival = now
+        timing.in_step = False
+        self._settle_unconfirmed(timing, arrival.number)
         # Taken at its word, one wrong second would later displace the true frame of that time.
-        if (
-            last_offset is not None
-            and now - time_ns < last_offset - _LEAP
-            and number > timing.newest + timing.stride
-        ):
+        leaps_ahead = bool(timing.offsets) and now - time_ns < timing.offsets[-1] - _LEAP
+        if leaps_ahead and arrival.number > timing.newest + timing.stride:
             timing.unconfirmed = arrival
             return
         timing.offsets.append(now - time_ns)
-        timing.is_continuous &= number > timing.newest - self.rate
-        timing.newest = number
+        if arrival.number <= timing.newest - self.rate:
+            timing.is_continuous = False
+        timing.newest = arrival.number
         self._place(arrival)
 
+    def _settle_unconfirmed(self, timing: InputTiming, next_number: int) -> None:
+        """A frame that leapt ahead is used if the next frame goes on from there, and dropped otherwise."""
+        leap, timing.unconfirmed = timing.unconfirmed, None
+        if leap is None:
+            return
+        if next_number > leap.number:
+            timing.newest = leap.number
+            timing.offsets.append(leap.now - slot_time(leap.number, self.rate))
+            self._place(leap)
+        else:
+            timing.early += 1
+
     def add_derived(self, timing: InputTiming, number: int, frame: bytes, now: int) -> None:
+        """Take a virtual PMU's frame for a slot."""
         if self._floor is not None:
             timing.newest = number
             self._place(Arrival(timing, number, frame, now))
@@ -179,134 +218,153 @@ class Aligner:
     def _place(self, arrival: Arrival) -> None:
         timing, number, frame, now, moved, is_spare = arrival
         if self._floor is None:
-            self._unheard.discard(timing)
-            if len(self._held) < _HORIZON // SECOND * self.rate * len(self._timings):
-                self._held.append(arrival)
-            else:
-                timing.early += 1
+            self._hold(arrival)
             return
         if timing.lead > 0 or slot_time(number - self._floor, self.rate) > _HORIZON + self._wait:
             timing.early += 1
             return
         is_late = timing.window is not None and number < timing.window.next
-        timing.late += is_late and not is_spare
+        if is_late and not is_spare:
+            timing.late += 1
         if number < self._floor:
             return
         slot = self._slots.get(number)
         if slot is None:
             slot = self._slots[number] = Slot(number, slot_time(number, self.rate), len(self._timings))
         if slot.frames[timing.index] is not None:
-            timing.duplicate += not is_late
+            if not is_late:
+                timing.duplicate += 1
             return
         if moved:
             slot.moved.add(timing.index)
         if is_spare and timing.index not in slot.spare:
             slot.spare[timing.index] = frame
         else:
-            slot.frames[timing.index], slot.arrivals[timing.index] = frame, now or 1
+            slot.frames[timing.index] = frame
+            slot.arrivals[timing.index] = now or 1  # 0 would mean that it has not come
             timing.is_continuous = True
             timing.in_step = timing.window is not None and not timing.lead
 
-    def take_complete(self) -> Results:
-        """For each output, in order, the slots that every input it awaits is in."""
-        results: Results = []
+    def _hold(self, arrival: Arrival) -> None:
+        self._unheard.discard(arrival.timing)
+        if len(self._held) < _HORIZON // SECOND * self.rate * len(self._timings):
+            self._held.append(arrival)
+        else:
+            arrival.timing.early += 1
+
+    def take_complete(self) -> Released:
+        """Release the slots that are complete; see `WaitWindow.is_complete`."""
+        released: Released = []
         if self._floor is None:
-            return results
+            return released
         for window in self._windows:
-            while self._lacking(window) == 0:
-                results.append((window, self._pop(window)))
+            while self._is_next_complete(window):
+                released.append((window, self._release_next(window)))
         for number in {window.next for window in self._windows}:
             if slot := self._slots.get(number):
-                slot.countdowns = self._owed(slot)
-        return results
+                slot.owed = self._owed(slot)
+        return released
+
+    def _is_next_complete(self, window: WaitWindow) -> bool:
+        has_later_slot = window.has_slower_inputs and max(self._slots, default=-1) > window.next
+        return window.is_complete(self._slots.get(window.next), has_later_slot)
 
     def _owed(self, slot: Slot) -> list[int]:
-        """An output can only become complete as one of the groups that it is made of does."""
+        """Count the frames that each group owes. A window can be complete only when one of its groups is."""
         if self._awaited is None:
-            rows = [
-                (timing.group, timing.stride, timing.connected and not timing.lead)
-                for timing in self._timings
-            ]
+            rows = [(timing.group, timing.stride, timing.is_awaited) for timing in self._timings]
             self._awaited = np.array(rows, np.int64).reshape(-1, 3).T.copy()
         groups, strides, is_awaited = self._awaited
-        owing = groups[(slot.times == 0) & (is_awaited == 1) & (slot.number % strides == 0)]
+        owing = groups[(slot.arrival_array == 0) & (is_awaited == 1) & (slot.number % strides == 0)]
         return list(np.bincount(owing, minlength=self._group_count).tolist())
 
-    def _lacking(self, window: WaitWindow) -> int | None:
-        has_later = window.strides is not None and max(self._slots, default=-1) > window.next
-        return window.lacking(self._slots.get(window.next), window.next, has_later)
-
-    def take_due(self, now: int, host_offset: int) -> Results:
-        """The slots that are complete, or whose wait has ended. Call it at `next_deadline`."""
+    def take_due(self, now: int, host_offset: int) -> Released:
+        """Release the slots that are complete, or whose wait has ended. Call it at `next_deadline`."""
         if self._floor is None:
-            if (start := self._start_time()) is None or now < start:
+            start = self._start_time()
+            if start is None or now < start:
                 return []
             self._start(now, host_offset)
         elif now >= self._next_review:
             self._review(now, host_offset)
-        results = self.take_complete()
+        released = self.take_complete()
         for window in self._windows:
             while self._deadline(window, now) <= now:
-                results.append((window, self._pop(window)))
-                results += self.take_complete()
-        return results
+                released.append((window, self._release_next(window)))
+                released += self.take_complete()
+        return released
 
     def next_deadline(self, now: int) -> int | None:
-        """Once there is a time to follow, no frame that comes later can make it sooner."""
+        """Return when to call `take_due`. Once there is a time to follow, no frame can make that sooner."""
         if self._floor is None:
             return self._start_time()
         return min(self._next_review, *(self._deadline(window, now) for window in self._windows))
 
     def _deadline(self, window: WaitWindow, now: int) -> int:
-        """When the window's next slot leaves, or when to look again. A later slot's wait can end it too."""
-        number, due = window.next, slot_time(window.next, self.rate) + window.offset
+        """Return when the wait for the window's next slot ends, or when to look again.
+
+        A relative wait starts at the slot's first arrival, or when the slot is due if nothing has come.
+        Slots leave in order, so a later slot whose wait started sooner ends this wait too.
+        """
+        number = window.next
+        due = slot_time(number, self.rate) + window.offset
         if self.absolute:
             return due + window.wait
-        # A frame may start the wait this long before it is due.
-        jitter = min(SECOND // self.rate, window.wait // 2)
+        jitter = min(SECOND // self.rate, window.wait // 2)  # a frame may start the wait so much before `due`
         if now < due - jitter + window.wait:
             return due - jitter + window.wait
         start = None
         while start is None or due - jitter < start:
-            first = window.first_arrival(slot) if (slot := self._slots.get(number)) else None
-            # A frame from the future starts nothing.
-            own = due if first is None or first < due - jitter else first
-            start = own if start is None else min(start, own)
+            slot = self._slots.get(number)
+            first = window.first_arrival(slot) if slot else None
+            own_start = due if first is None or first < due - jitter else first  # not a frame from the future
+            start = own_start if start is None else min(start, own_start)
             number += 1
             due = slot_time(number, self.rate) + window.offset
         return start + window.wait
 
-    def _pop(self, window: WaitWindow) -> AlignedSlot:
+    def _release_next(self, window: WaitWindow) -> AlignedSlot:
         assert self._floor is not None
-        number, window.next = window.next, window.next + 1
-        slot = self._slots.get(number) or Slot(number, 0, len(self._timings))
-        indices = window.indices.tolist() if slot.spare or slot.moved or window.look_ahead else []
-        frames, missing = list(window.pick(slot.frames))[:-2], slot.times[window.indices] == 0
-        following = {}
-        for place in np.flatnonzero(missing).tolist() if slot.spare or window.look_ahead else ():
-            if spare := slot.spare.get(indices[place]):
-                frames[place], missing[place] = spare, False
-            elif found := self._following(indices[place], number, window):
-                following[place] = found
-        moved = [place for place, index in enumerate(indices) if index in slot.moved] if slot.moved else ()
-        finished = AlignedSlot(number, frames, missing, window.first_arrival(slot), moved, following)
-        floor = min(window.next for window in self._windows)
-        for passed in range(self._floor, floor):
-            if old := self._slots.get(passed):
-                self._retire(old)
+        slot = self._slots.get(window.next) or Slot(window.next, 0, len(self._timings))
+        aligned = self._as_seen_by(window, slot)
+        window.next += 1
+        floor = min(each.next for each in self._windows)
+        for number in range(self._floor, floor):
+            if passed := self._slots.get(number):
+                self._close(passed)
         self._floor = floor
-        return finished
+        return aligned
 
-    def _following(self, index: int, number: int, window: WaitWindow) -> tuple[int, bytes] | None:
-        for later in range(number + 1, min(number + window.look_ahead, self._timings[index].newest) + 1):
-            if (slot := self._slots.get(later)) and (frame := slot.frames[index]):
-                return None if index in slot.moved else (later, frame)
+    def _as_seen_by(self, window: WaitWindow, slot: Slot) -> AlignedSlot:
+        frames, missing = window.frames_in(slot), slot.arrival_array[window.indices] == 0
+        later_frames = {}
+        if slot.spare or window.look_ahead:
+            for place in np.flatnonzero(missing).tolist():
+                timing = window.timings[place]
+                if spare := slot.spare.get(timing.index):
+                    frames[place] = spare
+                    missing[place] = False
+                elif later := self._later_frame(timing, slot.number, window.look_ahead):
+                    later_frames[place] = later
+        moved = []
+        if slot.moved:
+            moved = [place for place, timing in enumerate(window.timings) if timing.index in slot.moved]
+        return AlignedSlot(slot.number, frames, missing, window.first_arrival(slot), moved, later_frames)
+
+    def _later_frame(self, timing: InputTiming, number: int, look_ahead: int) -> LaterFrame | None:
+        """Return the input's next frame after this slot, unless that frame's stamp was off the grid."""
+        for later in range(number + 1, min(number + look_ahead, timing.newest) + 1):
+            slot = self._slots.get(later)
+            if slot and (frame := slot.frames[timing.index]):
+                return None if timing.index in slot.moved else LaterFrame(later, frame)
         return None
 
-    def _retire(self, slot: Slot) -> None:
+    def _close(self, slot: Slot) -> None:
         del self._slots[slot.number]
-        for known, stamp in slot.keys:
-            del known[stamp]
+        for slots_by_stamp, stamp in slot.stamps:
+            del slots_by_stamp[stamp]
+
+    # Whose time to follow.
 
     @property
     def _spread(self) -> int:
@@ -321,7 +379,7 @@ class Aligner:
         return self._held[0].now + (self._wait if self._unheard else 0)
 
     def start_if_swamped(self, host_offset: int) -> None:
-        """Under a backlog the timer comes late, and frames would be held more slowly than they arrive."""
+        """Choose a time at once if many frames are held. Under a backlog, the timer would come too late."""
         if len(self._held) > _MOST_HELD and len(self._unheard) * 2 < len(self._timings):
             self._start(self._held[-1].now, host_offset)
 
@@ -351,7 +409,7 @@ class Aligner:
         self._next_review = now + max(_REVIEW_INTERVAL, _REVIEW_PER_INPUT * len(self._timings))
         heard_since = now - _VOTER_MEMORY
         voters = {
-            timing: typical_offset(timing)
+            timing: timing.typical_offset
             for timing in self._timings
             if timing.offsets and timing.last_arrival > heard_since
         }
@@ -374,7 +432,7 @@ class Aligner:
 
     def _move_to(self, number: int) -> None:
         for slot in list(self._slots.values()):
-            self._retire(slot)
+            self._close(slot)
         self._floor = number
         for window in self._windows:
             window.next = number

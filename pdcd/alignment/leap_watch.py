@@ -1,4 +1,8 @@
-"""Carries the stream across a leap second, when most inputs announce it."""
+"""Carries the stream across a leap second, when most inputs announce it.
+
+An inserted second repeats its stamps, so the aligner works on a *continuous* time that runs straight on.
+Stamps are turned into continuous time as they come in, and back into UTC as they leave.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -11,7 +15,7 @@ _NEAR = 61 * SECOND
 
 
 class LeapWatch:
-    """An inserted second repeats its stamps, so the aligner works on a time that runs straight on."""
+    """Knows the leap that the inputs have announced. `is_near` holds for a minute on each side of it."""
 
     def __init__(self) -> None:
         self.leaps = Leaps()
@@ -22,22 +26,22 @@ class LeapWatch:
         utc_ns = self.leaps.utc(stream_ns)
         possible = leap_tonight(utc_ns, 1)
         if possible and possible.midnight_ns - utc_ns < _NEAR:
-            votes = Counter(
-                (-1 if q & TimeQuality.LEAP_DELETE else 1) if q & TimeQuality.LEAP_PENDING else 0
-                for q in qualities
-            )
+            votes = Counter(map(_announced_step, qualities))
             step = next((step for step in (1, -1) if 2 * votes[step] > votes.total()), 0)
             self.leaps.announce(leap_tonight(utc_ns, step), utc_ns)
         self.is_near = self.leaps.leap is not None and abs(self.leaps.leap.midnight_ns - utc_ns) < _NEAR
 
     def continuous(self, stamp_ns: int, quality: int, expected_ns: int) -> int:
-        """Around the leap the flags say which side a stamp is on; without flags, its arrival does."""
+        """Return a stamp in continuous time.
+
+        Around the leap, the frame's flags say which side it is on. With no flags, `expected_ns` decides.
+        """
         leap = self.leaps.leap
         if leap is None:
             return stamp_ns
-        before = (
-            (self.leaps.continuous(leap.midnight_ns - _NEAR) or 0) - (leap.midnight_ns - _NEAR) + stamp_ns
-        )
+        well_before = leap.midnight_ns - _NEAR
+        earlier_leaps_ns = (self.leaps.continuous(well_before) or 0) - well_before
+        before = stamp_ns + earlier_leaps_ns
         after = before + leap.step * SECOND
         if not -2 * SECOND <= stamp_ns - leap.midnight_ns < 3 * SECOND:
             return after if stamp_ns > leap.midnight_ns else before
@@ -46,6 +50,12 @@ class LeapWatch:
         return min(before, after, key=lambda time_ns: abs(time_ns - expected_ns))
 
     def host_offset(self, monotonic_ns: int, host_ns: int) -> int | None:
-        """The monotonic time minus the stream's, by the host's clock. None while that is ambiguous."""
+        """Return the monotonic time minus the host's continuous time, or None while that is ambiguous."""
         time_ns = self.leaps.continuous(host_ns)
         return None if time_ns is None else monotonic_ns - time_ns
+
+
+def _announced_step(quality: int) -> int:
+    if not quality & TimeQuality.LEAP_PENDING:
+        return 0
+    return -1 if quality & TimeQuality.LEAP_DELETE else 1

@@ -16,7 +16,7 @@ from pdcd.model import quality
 from pdcd.model.historian import Historian, Request
 from pdcd.model.records import Record
 from pdcd.model.table import PhasorTable
-from pdcd.settings import OfflineSettings
+from pdcd.protocols.registry import OfflineSettings
 from pdcd.settings.applications import Applications
 from synchrod.errors import Failure, UsageError
 from synchrod.output import check_writable

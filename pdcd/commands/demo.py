@@ -15,7 +15,7 @@ from c37118.envelope import type_of
 from c37118.net.address import LOOPBACK
 from pdcd.commands.demo_view import show
 from pdcd.daemon import Daemon
-from pdcd.settings import Settings
+from pdcd.protocols.registry import SettingsFile
 from synchrod.errors import Failure
 
 STREAM_ID = 100
@@ -62,6 +62,7 @@ _LAUNCHER = (
 
 
 async def run_demo(seconds: float | None) -> None:
+    """Run for so many seconds, or until cancelled."""
     print(
         "Starting two PMUs (the first time, compiling the estimator takes a few seconds)...", file=sys.stderr
     )
@@ -69,7 +70,7 @@ async def run_demo(seconds: float | None) -> None:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="synchrod-demo-")))
         ports = [await stack.enter_async_context(_pmud(folder, pmu)) for pmu in _PMUS]
         ports[1] = await stack.enter_async_context(_lossy_link(ports[1]))
-        settings = Settings.model_validate(
+        settings = SettingsFile.model_validate(
             {
                 "pdc": {"rate": 50, "wait_ms": 200},
                 "fill": {"method": "predict", "max_gap": 5},
@@ -87,7 +88,7 @@ async def run_demo(seconds: float | None) -> None:
         )
         daemon = Daemon(settings)
         await stack.enter_async_context(daemon.running())
-        url = daemon.concentrator.outputs[0].server.url
+        url = daemon.concentrator.outputs[0].adapter.address
         print(f"For openPDC: IEEE C37.118.2-2011 over TCP at {url}, ID {STREAM_ID}")
         print(f"The live page: http://{daemon.http.address}/ (also /metrics and /status)")
         print(
@@ -101,7 +102,7 @@ async def run_demo(seconds: float | None) -> None:
 
 
 def _if_free(port: int) -> int:
-    """That port, or else 0, which stands for any."""
+    """Return the port if it is free, and else 0, which stands for any."""
     try:
         socket.create_server((LOOPBACK, port)).close()
     except OSError:
@@ -111,7 +112,7 @@ def _if_free(port: int) -> int:
 
 @asynccontextmanager
 async def _pmud(folder: Path, pmu: dict[str, object]) -> AsyncIterator[int]:
-    """Runs one pmud, and yields the port that it says it serves on."""
+    """Run one pmud, and yield the port that it says it serves on."""
     path = folder / f"pmud-{pmu['id']}.toml"
     path.write_text(_PMU_SETTINGS.format(**pmu))
     pipe = asyncio.subprocess.PIPE
@@ -146,17 +147,18 @@ async def _pmud(folder: Path, pmu: dict[str, object]) -> AsyncIterator[int]:
 
 @asynccontextmanager
 async def _lossy_link(port: int) -> AsyncIterator[int]:
-    """A relay to that port which loses data frames. Yields its own port."""
+    """Run a relay to that port which loses data frames, and yield the relay's own port."""
 
     async def copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         frames, count = FrameReader(), 0
         with contextlib.closing(writer), contextlib.suppress(ConnectionError):
             while data := await reader.read(65536):
                 for frame in frames.feed(data):
-                    is_data = type_of(frame) == FrameType.DATA
-                    count += is_data
-                    if not (is_data and count % _LOSS_CYCLE in _LOST):
-                        writer.write(frame)
+                    if type_of(frame) == FrameType.DATA:
+                        count += 1
+                        if count % _LOSS_CYCLE in _LOST:
+                            continue
+                    writer.write(frame)
                 await writer.drain()
 
     async def relay(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

@@ -5,12 +5,14 @@ import sys
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
+import numpy as np
 from rich.console import Console, Group
 from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from c37118 import Client, Config, DataFrame, PmuData, Stat
+from c37118 import Client, Config, DataFrame, PmuData
+from pdcd.model import quality
 from synchrod.times import format_time
 
 _MARKS = {
@@ -19,6 +21,7 @@ _MARKS = {
     "absent": ("X", "red"),
     "unlocked": ("U", "magenta"),
 }
+_FLAWS = {"absent": quality.is_invalid, "filled": quality.is_modified, "unlocked": quality.is_unsynchronised}
 _HISTORY = 60  # frames in each PMU's strip
 _FRAMES_PER_REFRESH = 5
 
@@ -29,14 +32,14 @@ class _Tally:
     recent: deque[str] = field(default_factory=lambda: deque(maxlen=_HISTORY))
 
     def add(self, data: PmuData) -> None:
-        flaws = (("absent", Stat.VALIDITY), ("filled", Stat.MODIFIED), ("unlocked", Stat.SYNC_LOST))
-        kind = next((kind for kind, bits in flaws if data.stat & bits), "measured")
+        stat = np.array(data.stat)
+        kind = next((kind for kind, applies in _FLAWS.items() if applies(stat)), "measured")
         self.counts[kind] += 1
         self.recent.append(kind)
 
 
 async def show(client: Client) -> None:
-    """Until cancelled. A terminal gets a live table; anything else, a line for each PMU every second."""
+    """Print until cancelled: a live table on a terminal, and else a line for each PMU every second."""
     tallies: dict[int, _Tally] = {}
     is_live = sys.stdout.isatty()
     with Live(console=Console(quiet=not is_live), auto_refresh=False, redirect_stdout=False) as live:

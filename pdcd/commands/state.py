@@ -23,7 +23,7 @@ from pdcd.formats.recordings import open_recording
 from pdcd.model import quality
 from pdcd.model.historian import Request
 from pdcd.model.records import Record
-from pdcd.settings import OfflineSettings
+from pdcd.protocols.registry import OfflineSettings
 from synchrod.errors import Failure, UsageError, blame
 from synchrod.output import check_writable, open_output
 from synchrod.settings import load_settings

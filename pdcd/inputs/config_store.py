@@ -3,7 +3,6 @@
 A file holds a CFG-2 or CFG-3 exactly as on the wire, so `pdcd decode` reads it.
 """
 
-import contextlib
 import hashlib
 import logging
 import os
@@ -25,6 +24,7 @@ def _read(path: Path, id: int) -> Config | None:
 
 
 def given_config(settings: InputSettings) -> Config | None:
+    """Return the configuration in the input's `config_file`, if it has one, or raise UsageError."""
     if settings.config_file is None:
         return None
     try:
@@ -37,6 +37,8 @@ def given_config(settings: InputSettings) -> Config | None:
 
 
 class ConfigStore:
+    """Keeps the last configuration of each input in `folder`, if there is one. A thread writes them."""
+
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
         self._writer = ThreadPoolExecutor(1, "state")
@@ -44,24 +46,28 @@ class ConfigStore:
 
     def _path(self, settings: InputSettings) -> Path | None:
         """Named by a digest, since a name or URL may hold anything."""
-        digest = hashlib.sha256(repr((settings.url[0], settings.allow)).encode()).hexdigest()[:16]
+        digest = hashlib.sha256(repr((settings.addresses[0], settings.senders)).encode()).hexdigest()[:16]
         return self.folder / f"{settings.id}-{digest}.cfg" if self.folder else None
 
     def load(self, settings: InputSettings) -> Config | None:
-        """The last known configuration, unless the user's file is newer."""
+        """Return the input's last known configuration, or that of its `config_file` if that is newer."""
         given, path = given_config(settings), self._path(settings)
-        with contextlib.suppress(OSError):
-            if path and not (
-                settings.config_file and settings.config_file.stat().st_mtime >= path.stat().st_mtime
-            ):
-                return _read(path, settings.id) or given
-        return given
+        if path is None:
+            return given
+        try:
+            if settings.config_file and settings.config_file.stat().st_mtime >= path.stat().st_mtime:
+                return given
+            return _read(path, settings.id) or given
+        except OSError:
+            return given
 
     def save(self, settings: InputSettings, config: Config) -> None:
+        """Keep an input's configuration, without waiting for the disk."""
         if path := self._path(settings):
             self._writer.submit(self._write, path, config)
 
     def forget(self, settings: InputSettings) -> None:
+        """Delete an input's configuration, which may be out of date."""
         if path := self._path(settings):
             self._writer.submit(path.unlink, missing_ok=True)
 
@@ -81,4 +87,5 @@ class ConfigStore:
                 )
 
     def close(self) -> None:
+        """Wait for the last writes."""
         self._writer.shutdown()

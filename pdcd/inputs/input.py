@@ -1,61 +1,73 @@
-"""One input: its configuration, and the time stamp of each frame that its paths bring."""
+"""One `[[input]]`: its configuration, and the way of each frame from its paths into a slot.
+
+A frame first goes to the archive's buffer. The usual frame is then placed by `InputTiming`, with nothing
+decoded. Any other frame has its stamp read here: it may be impossible, off the grid, or meant for an
+instant that is none of ours.
+"""
 
 import asyncio
 import logging
-import struct
 from collections.abc import Callable
 from functools import partial
 from time import monotonic_ns
 from typing import Protocol
 
 from c37118 import Config
-from c37118.envelope import MAX_FRAME
+from c37118.data_frames import frame_layout, read_stamp
+from c37118.envelope import MAX_FRAME, STAMP
+from c37118.layout import Layout
 from c37118.net.link import LinkCounters
-from c37118.timing import SECOND, describe_rate, join_time, nearest_slot, slot_time, stride_of
+from c37118.timing import SECOND, describe_rate, join_time, nearest_slot, slot_time
 from pdcd.alignment.aligner import Aligner
+from pdcd.alignment.input_timing import InputTiming
 from pdcd.alignment.leap_watch import LeapWatch
-from pdcd.alignment.slots import InputTiming, Slot
 from pdcd.archive.frame_buffer import FrameBuffer
 from pdcd.inputs.config_store import ConfigStore
-from pdcd.inputs.redundancy import flaws, same_meaning
-from pdcd.model.outgoing import FAR_OFF_GRID
-from pdcd.protocols.c37118 import LinkPath, Path
+from pdcd.inputs.paths import InputPath, MakeAdapter
+from pdcd.inputs.redundancy import CopyChooser, Role, same_meaning
+from pdcd.model import quality
+from pdcd.model.pmu import InputDescription
 from pdcd.settings import InputSettings
 
 log = logging.getLogger("pdcd")
 
-_ON_GRID = 100_000  # ns; a coarse TIME_BASE widens it
-_LAST_SECOND = 0xFF000000  # the stream's own stamps must not run past the end of SOC
-_STAMPS_REMEMBERED = 1024  # to tell the copies that redundant paths bring
-_STAMP = struct.Struct(">6xII")
+_ON_GRID = 100_000  # ns that a stamp may miss its slot by; a coarse TIME_BASE widens it
+_PMUS_NAMED = 4  # in the log
 
 
-class Sink(Protocol):
+class InputSink(Protocol):
+    """The concentrator, as an input sees it."""
+
     aligner: Aligner
     leap_watch: LeapWatch
-    store: ConfigStore
     is_gathering: bool  # a fleet is still connecting, and its frames have no slots to go to
 
-    def make_path(self, source: "Input", url: str) -> Path: ...
-    def advance(self) -> None: ...
-    def on_config(self, source: "Input") -> None: ...
-    def on_connection(self, source: "Input") -> None: ...
+    def advance(self) -> None:
+        """Send the slots that have become complete."""
+
+    def on_config(self, source: "Input") -> None:
+        """Hear that the input's frames have a new configuration, before the first of them."""
+
+    def on_connection(self, source: "Input") -> None:
+        """Hear that the input may have connected or disconnected."""
 
 
 class Input:
+    """A source of frames, over one path or several."""
+
     __slots__ = (
-        "_known_stamps",
-        "_sampling",
-        "_seen",
+        "_archive_buffer",
+        "_archive_track",
+        "_layout",
         "_sink",
+        "_store",
         "_unforwarded",
         "authorities",
-        "buffer",
         "config",
         "copies",
         "counters",
+        "forwarders",
         "is_retired",
-        "listeners",
         "newest",
         "off_grid",
         "paths",
@@ -63,223 +75,218 @@ class Input:
         "settings",
         "skipped",
         "stamp_problem",
-        "stored",
+        "stored_config",
         "timing",
-        "track",
     )
 
-    def __init__(self, settings: InputSettings, stored: Config | None, sink: Sink) -> None:
+    def __init__(
+        self,
+        settings: InputSettings,
+        stored_config: Config | None,
+        store: ConfigStore,
+        sink: InputSink,
+        make_adapter: MakeAdapter,
+    ) -> None:
         self.settings = settings
-        self.stored = stored  # for a source that gives none
-        self.config: Config | None = None  # the last known, kept while the link is down
-        self.timing = InputTiming()
-        self.timing.is_ordered = bool(settings.subject)
-        self.counters = LinkCounters()
-        self.received = self.off_grid = self.copies = 0
-        self.skipped = 0  # between the slots, because the input has another rate
-        self.stamp_problem = ""  # of the newest frame
-        self.newest = b""
-        self.listeners: tuple[Callable[[bytes], None], ...] = ()  # told of each frame at once
-        self.buffer: FrameBuffer | None = None  # the archive's
-        self.track = 0
-        self.paths = [sink.make_path(self, url) for url in settings.url]
-        self._sink = sink
-        self._sampling = 0  # a mask: of a fast, steady input, only every fourth frame is timed
-        self.is_retired = False
-        self._known_stamps: dict[bytes, Slot] = {}
-        self._seen: dict[bytes, list[bytes] | None] = {}  # by stamp: flawed copies that await a better one
-        self._unforwarded = b""
         self.authorities = settings.authorities()
-        if stored and stored.data_frame_size <= MAX_FRAME:
-            self.config = stored
+        self.stored_config = stored_config  # for a source that gives none
+        self.config: Config | None = None  # the last known, kept while the link is down
+        if stored_config and stored_config.data_frame_size <= MAX_FRAME:
+            self.config = stored_config
+        self.is_retired = False
+        self.newest = b""  # frame
+        self.stamp_problem = ""  # of the newest frame
+        self.forwarders: tuple[Callable[[bytes], None], ...] = ()  # each gets every frame at once
+        self.copies = CopyChooser()
+        self.counters = LinkCounters()
+        self.received = self.off_grid = self.skipped = 0  # frames
+        self._store = store
+        self._sink = sink
+        self._layout: Layout | None = None
+        self._archive_buffer: FrameBuffer | None = None
+        self._archive_track = 0
+        self._unforwarded = b""  # a spare, while a better copy may still come
+        self.paths = [InputPath(self, address, make_adapter) for address in settings.addresses]
+        is_ordered = len(self.paths) == 1 and self.paths[0].adapter.delivers_in_order
+        self.timing = InputTiming(sink.advance, is_ordered=is_ordered)
 
     def __str__(self) -> str:
         return f"input {self.settings.label}, ID {self.settings.id}"
 
     @property
+    def description(self) -> InputDescription:
+        """What its frames mean now."""
+        settings = self.settings
+        return InputDescription(settings.label, settings.id, self.config, settings.freq_is_deviation)
+
+    @property
+    def layout(self) -> Layout:
+        """Decodes its frames, once it has a configuration. Like inputs share one."""
+        assert self.config is not None
+        if self._layout is None:
+            self._layout = frame_layout(self.config)
+        return self._layout
+
+    @property
     def is_connected(self) -> bool:
-        return any(path.agrees for path in self.paths)
+        """Whether some path is in use."""
+        return any(path.is_used for path in self.paths)
 
     async def run(self) -> None:
+        """Keep all its paths up, until cancelled."""
         async with asyncio.TaskGroup() as tasks:
             for path in self.paths:
-                tasks.create_task(path.run())
+                tasks.create_task(path.adapter.run())
 
     def retire(self) -> None:
-        """It has left the settings, and nothing more of it may reach the aligner."""
+        """Let nothing more of it reach the aligner, because it has left the settings."""
         self.is_retired = True
         for path in self.paths:
-            if path.link:
-                path.link.close()
+            path.adapter.close()
 
-    def refresh_certificates(self) -> None:
-        for path in self.paths:
-            if self.settings.tls and isinstance(path, LinkPath) and path.options.tls:
-                self.settings.tls.load_into(path.options.tls)
+    def record_into(self, buffer: FrameBuffer | None, track: int) -> None:
+        """From now on, add each frame to the archive's buffer under this track; or to none."""
+        self._archive_buffer = buffer
+        self._archive_track = track
 
-    def tune(self) -> None:
-        """After a change of the configuration, or of the concentrator's rate."""
-        if self.config:
-            rate, own = self._sink.aligner.rate, self.config.rate
-            self.timing.stride = stride_of(own, rate)
-            self._sampling = 3 if rate >= 25 * self.timing.stride else 0
-            self._known_stamps = self._sink.aligner.stamps(self.config.time_base)
+    # Its configuration.
 
-    def on_path_config(self, path: Path) -> None:
+    def on_path_config(self, path: InputPath) -> None:
+        """Follow a path that has come up, or whose configuration has changed."""
         config = path.config
         assert config is not None
-        others = [other for other in self.paths if other is not path and other.agrees]
-        # While another path still delivers, one that disagrees has to have changed to be believed.
-        is_believed = not others or path.agrees
-        if config.data_frame_size <= MAX_FRAME and is_believed and config != self.config:
-            self.config, self._unforwarded = config, b""
-            self._seen = dict.fromkeys(self._seen)
-            stations = ", ".join(f'{pmu.id} "{pmu.station}"' for pmu in config.pmus[:4])
-            more = f" and {len(config.pmus) - 4} more" if len(config.pmus) > 4 else ""
-            log.log(
-                logging.DEBUG if path.is_flapping else logging.INFO,
-                "%s: carries PMU %s%s at %s",
-                self,
-                stations,
-                more,
-                describe_rate(config.rate),
-            )
-            self._sink.on_config(self)
+        # While another path still delivers, a path that disagrees is believed only if it has just changed.
+        is_believed = path.is_used or not self.is_connected
+        if is_believed and config != self.config and config.data_frame_size <= MAX_FRAME:
+            self._change_config(config, logging.DEBUG if path.adapter.is_flapping else logging.INFO)
         elif not self.timing.connected:
-            log.info("%s: connected%s", self, ", with its stored configuration" * path.uses_stored)
-        if not (path.uses_stored or path.is_flapping) and self.config and self.stored != self.config:
-            self.stored = self.config
-            self._sink.store.save(self.settings, self.config)
-        for other in self.paths:
-            other.agrees = (
-                not other.why_down and other.config is not None and same_meaning(other.config, self.config)
-            )
+            how = ", with its stored configuration" if path.adapter.uses_stored_config else ""
+            log.info("%s: connected%s", self, how)
+        is_worth_storing = not (path.adapter.uses_stored_config or path.adapter.is_flapping)
+        if is_worth_storing and self.config and self.config != self.stored_config:
+            self.stored_config = self.config
+            self._store.save(self.settings, self.config)
+        for each in self.paths:
+            each.is_used = each.is_up and each.config is not None and same_meaning(each.config, self.config)
+        self._sink.on_connection(self)
+
+    def _change_config(self, config: Config, log_level: int) -> None:
+        self.config = config
+        self._layout = None
+        self._unforwarded = b""
+        self.copies.settle_all()
+        stations = ", ".join(f'{pmu.id} "{pmu.station}"' for pmu in config.pmus[:_PMUS_NAMED])
+        if len(config.pmus) > _PMUS_NAMED:
+            stations += f" and {len(config.pmus) - _PMUS_NAMED} more"
+        log.log(log_level, "%s: carries PMU %s at %s", self, stations, describe_rate(config.rate))
+        self._sink.on_config(self)
+
+    def on_path_down(self) -> None:
+        """If no path is in use any more, believe one that is up with another configuration."""
+        if self.is_retired:
+            return
+        paths_up = [path for path in self.paths if path.is_up]
+        if paths_up and not self.is_connected:
+            self.on_path_config(paths_up[0])
         self._sink.on_connection(self)
 
     def on_doubt(self) -> None:
-        self.stored = None
-        self._sink.store.forget(self.settings)
+        """Forget the stored configuration, because the source has signalled a change."""
+        self.stored_config = None
+        self._store.forget(self.settings)
 
-    def on_path_down(self, path: Path) -> None:
-        if self.is_retired:
-            return
-        if not self.is_connected and (left := next((p for p in self.paths if not p.why_down), None)):
-            self.on_path_config(left)
-        self._sink.on_connection(self)
+    # Its frames.
 
-    def make_receiver(self, path: Path) -> Callable[[bytes], None]:
-        return self._on_frame if len(self.settings.url) == 1 else lambda frame: self._on_copy(path, frame)
+    def receiver_for(self, path: InputPath) -> Callable[[bytes], None]:
+        """Return the function that takes this path's frames."""
+        return self._on_frame if len(self.settings.addresses) == 1 else partial(self._on_copy, path)
 
     def _on_frame(self, frame: bytes) -> None:
-        # The usual frame follows its input's last, into a slot that another input has opened.
-        # What the aligner would do with it is done here, in a concentrator's hottest code.
-        if (buffer := self.buffer) is not None:
+        if (buffer := self._archive_buffer) is not None:  # `FrameBuffer.add`, without the cost of a call
             buffer.frames += frame
-            buffer.tracks.append(self.track)
-        timing = self.timing
-        slot = self._known_stamps.get(frame[6:14])
-        if (
-            slot is not None
-            and timing.in_step
-            and slot.number == timing.newest + timing.stride
-            and not self.listeners
-        ):
-            index = timing.index
-            if slot.frames[index] is None and slot.number >= timing.window.next:  # type: ignore[union-attr]
-                slot.frames[index] = frame
-                slot.arrivals[index] = now = monotonic_ns()
-                timing.newest = slot.number
-                self.received += 1
-                if not (slot.number // timing.stride + index) & self._sampling:
-                    self.newest, timing.last_arrival = frame, now
-                    timing.offsets.append(now - slot.time_ns)
-                if countdowns := slot.countdowns:
-                    countdowns[timing.group] = left = countdowns[timing.group] - 1
-                    if left <= 0:
-                        self._sink.advance()
-                return
-        self._examine(frame)
+            buffer.tracks.append(self._archive_track)
+        if not self.forwarders and self.timing.place_usual_frame(frame, monotonic_ns()):
+            self.received += 1
+            self.newest = frame
+        else:
+            self._examine(frame, Role.ONLY)
 
-    def _on_copy(self, path: Path, frame: bytes) -> None:
-        """The first good copy wins. A flawed one is kept only until a better one comes."""
-        if not path.agrees or self.config is None:
+    def _on_copy(self, path: InputPath, frame: bytes) -> None:
+        if not path.is_used or self.config is None:
             self.counters.rejected += 1
             return
-        paths = sum(not p.why_down for p in self.paths)
-        if (stamp := frame[6:14]) in self._seen:
-            self.copies += 1
-            if copies := self._seen[stamp]:
-                copies.append(frame)
-                best = min(copies, key=partial(flaws, config=self.config))
-                if best is frame and frame != copies[0] and self.buffer:
-                    self.buffer.add(self.track, frame)
-                if len(copies) >= paths or not flaws(best, self.config):
-                    self._seen[stamp] = None
-                    self._examine(best, is_second=True)
-        elif paths > 1 and flaws(frame, self.config):
-            self._seen[stamp] = [frame]
-            if self.buffer:
-                self.buffer.add(self.track, frame)
-            self._examine(frame, is_spare=True)
-        else:
-            self._seen[stamp] = None
+        verdict = self.copies.add(frame, self.config, sum(each.is_up for each in self.paths))
+        if verdict.role is Role.ONLY:
             self._on_frame(frame)
-        if len(self._seen) > _STAMPS_REMEMBERED:
-            del self._seen[next(iter(self._seen))]
-
-    def _forward(self, frame: bytes, is_spare: bool, is_second: bool) -> None:
-        """A flawed copy waits for a better one only until the next frame, so that the order holds."""
-        waiting = self._unforwarded
-        if is_second and waiting[6:14] != frame[6:14]:
             return
-        self._unforwarded = frame if is_spare else b""
-        for due in filter(None, (b"" if is_second else waiting, b"" if is_spare else frame)):
-            for listener in self.listeners:
-                listener(due)
+        if verdict.is_best_so_far and self._archive_buffer is not None:
+            self._archive_buffer.add(self._archive_track, frame)
+        if verdict.role:
+            self._examine(verdict.frame, verdict.role)
 
-    def _examine(self, frame: bytes, is_spare: bool = False, is_second: bool = False) -> None:
-        config, aligner, now = self.config, self._sink.aligner, monotonic_ns()
+    def _examine(self, frame: bytes, role: Role) -> None:
+        config, sink, now = self.config, self._sink, monotonic_ns()
         assert config is not None
-        soc, fraction = _STAMP.unpack_from(frame)
-        quality, fraction = fraction >> 24, fraction & 0xFFFFFF
-        if fraction > config.time_base or soc > _LAST_SECOND:
+        soc, fracsec, time_quality = read_stamp(frame)
+        if not quality.is_possible_stamp(soc, fracsec, config.time_base):
             self.counters.rejected += 1
             self.stamp_problem = "its time stamps are impossible"
             return
-        self.received += not is_second
-        self.newest, self.stamp_problem = frame, ""
-        if self.listeners:
-            self._forward(frame, is_spare, is_second)
-        if self._sink.is_gathering:
-            self.timing.discarded += not is_second
-            return
-        time_ns = self._sink.leap_watch.continuous(
-            join_time(soc, fraction, config.time_base), quality, now - aligner.offset
-        )
-        self._place(frame, time_ns, now, is_spare)
+        is_new_instant = role is not Role.REPLACEMENT
+        if is_new_instant:
+            self.received += 1
+        self.newest = frame
+        self.stamp_problem = ""
+        if self.forwarders:
+            self._forward(frame, role)
+        if not sink.is_gathering:
+            stamp_ns = join_time(soc, fracsec, config.time_base)
+            time_ns = sink.leap_watch.continuous(stamp_ns, time_quality, now - sink.aligner.offset)
+            self._place(frame, time_ns, now, role)
+        elif is_new_instant:
+            self.skipped += 1
 
-    def _place(self, frame: bytes, time_ns: int, now: int, is_spare: bool) -> None:
+    def _forward(self, frame: bytes, role: Role) -> None:
+        """A spare waits for a better copy only until the next frame, so that the order holds."""
+        waiting = self._unforwarded
+        if role is Role.REPLACEMENT:
+            if waiting[STAMP] != frame[STAMP]:  # the spare has gone out already
+                return
+        elif waiting:
+            self._send_to_forwarders(waiting)
+        if role is Role.SPARE:
+            self._unforwarded = frame
+        else:
+            self._unforwarded = b""
+            self._send_to_forwarders(frame)
+
+    def _send_to_forwarders(self, frame: bytes) -> None:
+        for forward in self.forwarders:
+            forward(frame)
+
+    def _place(self, frame: bytes, time_ns: int, now: int, role: Role) -> None:
         config, aligner = self.config, self._sink.aligner
         assert config is not None
         number = nearest_slot(time_ns, aligner.rate)
-        miss = abs(time_ns - slot_time(number, aligner.rate))
-        is_off_grid = miss > max(_ON_GRID, SECOND // config.time_base)
+        miss_ns = abs(time_ns - slot_time(number, aligner.rate))
+        is_off_grid = miss_ns > max(_ON_GRID, SECOND // config.time_base)
         if is_off_grid and _is_between_slots(time_ns, config.rate, aligner.rate):
             self.skipped += 1
             return
-        self.off_grid += is_off_grid
-        if is_moved := is_off_grid and miss > FAR_OFF_GRID:
+        is_moved = miss_ns > quality.largest_miss_ns(config.time_base)
+        if is_moved:
             self.stamp_problem = "its time stamps lie between the reporting instants, and are moved"
-        aligner.add(self.timing, time_ns, frame, now, is_moved, is_spare)
+        aligner.add(self.timing, time_ns, frame, now, is_moved, is_spare=role is Role.SPARE)
         if is_off_grid:
-            self.timing.in_step = False
-        elif not self._sink.leap_watch.is_near:
-            aligner.remember(config.time_base, frame[6:14], number)
+            self.off_grid += 1
+            aligner.leave_step(self.timing)
+        elif not self._sink.leap_watch.is_near:  # near a leap second, one stamp can mean two slots
+            aligner.remember_stamp(self.timing, frame, number)
         self._sink.advance()
 
 
 def _is_between_slots(time_ns: int, own_rate: int, rate: int) -> bool:
-    """Whether it belongs to an instant of the input's own rate that is none of ours."""
+    """Return whether a stamp belongs to an instant of the input's own rate that is none of ours."""
     if own_rate in (0, rate):
         return False
     instant = slot_time(nearest_slot(time_ns, own_rate), own_rate)

@@ -1,32 +1,86 @@
-"""Compares what the redundant paths of one input bring."""
+"""Chooses among the copies of a frame that the redundant paths of one input bring.
+
+The first good copy wins. A flawed copy is given to the aligner as a *spare*, which is used only if nothing
+better comes in time. Once a good copy has come, or every path has brought its own, the best takes its place.
+"""
 
 from dataclasses import replace
+from enum import Enum, auto
+from typing import NamedTuple
 
-from c37118 import Config, Stat
-from c37118.envelope import HEAD_SIZE
+from c37118 import Config
+from c37118.data_frames import read_stats
+from c37118.envelope import STAMP
+from pdcd.model import quality
 
-_FLAWED = (Stat.VALIDITY | Stat.MODIFIED) >> 8
+_STAMPS_REMEMBERED = 1024
+_NAME_BYTES = 16  # of a name in CFG-2
 
 
-def flaws(frame: bytes, config: Config) -> int:
-    """0 for a good frame. An absent block counts most, then one in error, then a modified one."""
-    offset, total = HEAD_SIZE, 0
-    for pmu in config.pmus:
-        total += frame[offset] & _FLAWED
-        offset += pmu.block_size
-    return total
+class Role(Enum):
+    """What a frame is to its instant."""
+
+    ONLY = auto()  # the first copy, and none will take its place
+    SPARE = auto()  # the first copy, but flawed
+    REPLACEMENT = auto()  # the best copy, in place of a spare
+
+
+class Verdict(NamedTuple):
+    """What to do now that a copy has come."""
+
+    role: Role | None  # None: no frame goes on
+    frame: bytes  # the frame that goes on, which may be an earlier copy
+    is_best_so_far: bool  # the copy that has come is new and better, so the archive needs it
+
+
+class CopyChooser:
+    """Knows copies by their stamps."""
+
+    def __init__(self) -> None:
+        self.further_copies = 0
+        #: By stamp: the flawed copies that await a better one. None: that instant is settled.
+        self._seen: dict[bytes, list[bytes] | None] = {}
+
+    def settle_all(self) -> None:
+        """Stop waiting for better copies, because the configuration has changed."""
+        self._seen = dict.fromkeys(self._seen)
+
+    def add(self, frame: bytes, config: Config, paths_up: int) -> Verdict:
+        """Take a copy from any path."""
+        stamp = frame[STAMP]
+        if stamp not in self._seen:
+            is_spare = paths_up > 1 and _badness(frame, config) > 0
+            self._seen[stamp] = [frame] if is_spare else None
+            if len(self._seen) > _STAMPS_REMEMBERED:
+                del self._seen[next(iter(self._seen))]
+            return Verdict(Role.SPARE if is_spare else Role.ONLY, frame, True)
+        self.further_copies += 1
+        copies = self._seen[stamp]
+        if copies is None:
+            return Verdict(None, frame, False)
+        copies.append(frame)
+        best = min(copies, key=lambda copy: _badness(copy, config))
+        is_best_so_far = best is frame and frame != copies[0]
+        if len(copies) < paths_up and _badness(best, config) > 0:
+            return Verdict(None, best, is_best_so_far)
+        self._seen[stamp] = None
+        return Verdict(Role.REPLACEMENT, best, is_best_so_far)
+
+
+def _badness(frame: bytes, config: Config) -> int:
+    return sum(map(quality.badness, read_stats(frame, config)))
 
 
 def same_meaning(one: Config, other: Config | None) -> bool:
-    """Whether a data frame reads the same under both, as under a device's CFG-2 and its CFG-3."""
-    return one is other or (other is not None and _essence(one) == _essence(other))
+    """Return whether a data frame reads the same under both, as under a device's CFG-2 and its CFG-3."""
+    return one is other or (other is not None and _what_cfg2_says(one) == _what_cfg2_says(other))
 
 
 def _short(name: str) -> bytes:
-    return name.encode()[:16].decode(errors="ignore").strip().encode()
+    return name.encode()[:_NAME_BYTES].decode(errors="ignore").strip().encode()
 
 
-def _essence(config: Config) -> object:
+def _what_cfg2_says(config: Config) -> object:
     return replace(config, pmus=()), [
         (
             (pmu.id, pmu.format, pmu.nominal),

@@ -78,9 +78,13 @@ class PhasorTable:
         """Each row's time in UTC, as nanoseconds since 1970."""
         return slot_times(self.slots, self.signals.rate) + self.leap_shift_ns
 
+    def time_ns(self, slot: int) -> int:
+        """Return the time in UTC of a slot in or near this table, as nanoseconds since 1970."""
+        return slot_time(slot, self.signals.rate) + self.leap_shift_ns
+
     def time_text(self, slot: int) -> str:
         """Return the time of a slot in or near this table, in ISO 8601."""
-        return format_time(slot_time(slot, self.signals.rate) + self.leap_shift_ns)
+        return format_time(self.time_ns(slot))
 
     def phasors(self, numbers: Integers) -> Complexes:
         """Return the phasors that `SignalList.find_phasor` has numbered, by row and phasor."""

@@ -3,14 +3,11 @@
 from collections.abc import Mapping
 
 from c37118 import Config, EncodeError
-from c37118.data_codec import check_data_size
-from c37118.envelope import MAX_FRAME
-from c37118.net.endpoint import TCP_PUSH, UDP_PUSH, parse_endpoint
-from pdcd.outputs.merger import Described
-from pdcd.outputs.selection import chosen_inputs, select
+from pdcd.model.pmu import InputDescription, pmus_of
+from pdcd.outputs.selection import select
+from pdcd.protocols.registry import Protocols
 from pdcd.settings import ArchiveSettings, InputSettings, OutputSettings, Settings
 from synchrod.errors import UsageError
-from synchrod.links import LinkSettings, is_loopback, link_doubts
 
 _FILLS = {
     "none": "none; a missing block is sent as absent",
@@ -19,9 +16,25 @@ _FILLS = {
     "neighbours": "up to {} frames, from how other PMUs move or else predicted, with STAT bit 9 set",
     "interpolate": "up to {} frames, between their neighbours or else predicted, with STAT bit 9 set",
 }
+_IDS_SHOWN = 20
+
+
+def describe(settings: Settings) -> list[str]:
+    """Return a line for each part that the settings switch on."""
+    lines = describe_alignment(settings)
+    lines += [f"input: {_describe_input(entry)}" for entry in settings.input]
+    lines += [f"output: {_describe_output(entry)}" for entry in settings.output]
+    lines.append(f"archive: {describe_archive(settings.archive) if settings.archive else 'off'}")
+    lines += _describe_applications(settings)
+    for protocol in Protocols().each:
+        lines += protocol.describe(settings)
+    lines.append(f"last known configurations: in {settings.pdc.state_dir}")
+    lines.append(f"http: {settings.http.url if settings.http else 'off'}")
+    return lines
 
 
 def describe_alignment(settings: Settings) -> list[str]:
+    """Return a line on the rate and the wait, and a line on filling."""
     pdc = settings.pdc
     start = "time stamp" if pdc.wait_mode == "absolute" else "first arrival"
     return [
@@ -30,116 +43,89 @@ def describe_alignment(settings: Settings) -> list[str]:
     ]
 
 
-def _describe_link(link: LinkSettings) -> str:
-    parts = {
-        f"data by {link.data_url}": link.data_url,
-        f"only {', '.join(link.allow or ())}": link.allow,
-        "TLS": link.tls,
-        "spontaneous": link.spontaneous,
-    }
-    return "".join(f", {text}" for text, applies in parts.items() if applies)
-
-
-def _describe_output(output: OutputSettings) -> str:
-    if output.forward:
-        return f'forwards input "{output.forward}" at once'
-    parts = {
-        f"with PMUs {', '.join(map(str, output.pmus or ()))}" if output.pmus else "with all PMUs": True,
-        f"channels {', '.join(output.channels or ())}": output.channels,
-        f"{len(output.pmu)} of them changed": output.pmu,
-        f"waiting {output.wait_ms or 0:g} ms": output.wait_ms is not None,
-        f"{output.rate} frames/s" + ", filtered" * (output.downsample == "filter"): output.rate,
-        "as JSON": output.encoding == "json",
-        output.format: output.format != "float-polar",
-    }
-    return ", ".join(text for text, applies in parts.items() if applies)
-
-
 def describe_archive(archive: ArchiveSettings) -> str:
-    limits = [
-        f"{limit:g} {unit}"
-        for limit, unit in ((archive.max_age_days, "days"), (archive.max_size_gb, "GB"))
-        if limit
-    ]
+    """Return where the archive is, and how much of it is kept."""
+    limits = []
+    if archive.max_age_days:
+        limits.append(f"{archive.max_age_days:g} days")
+    if archive.max_size_gb:
+        limits.append(f"{archive.max_size_gb:g} GB")
     kept = f"keeps at most {' and '.join(limits)}" if limits else "deletes nothing"
     return f"{archive.path}, in segments of {archive.segment_s:g} s; {kept}"
 
 
-def describe_applications(settings: Settings) -> list[str]:
-    events, modes, analytics = settings.events, settings.modes, settings.analytics
+def _describe_input(entry: InputSettings) -> str:
+    name = f' ("{entry.name}")' if entry.name else ""
+    return ", ".join([" and ".join(entry.addresses), f"ID {entry.id}{name}", *entry.link_notes()])
+
+
+def _describe_output(output: OutputSettings) -> str:
+    parts = [output.address, f"ID {output.id}", *output.link_notes()]
+    if output.forward:
+        return ", ".join([*parts, f'forwards input "{output.forward}" at once'])
+    parts.append(f"with PMUs {', '.join(map(str, output.pmus))}" if output.pmus else "with all PMUs")
+    if output.channels:
+        parts.append(f"channels {', '.join(output.channels)}")
+    if output.pmu:
+        parts.append(f"{len(output.pmu)} of them changed")
+    if output.wait_ms is not None:
+        parts.append(f"waiting {output.wait_ms:g} ms")
+    if output.rate:
+        parts.append(f"{output.rate} frames/s")
+        if output.downsample == "filter":
+            parts.append("filtered")
+    if output.format != "float-polar":
+        parts.append(output.format)
+    return ", ".join(parts)
+
+
+def _describe_applications(settings: Settings) -> list[str]:
     lines = []
-    if events:
+    if events := settings.events:
         signals = ", ".join(events.signals)
         lines.append(f"events: in {signals}, over {events.window_s} s; threshold {events.threshold}")
-    if modes:
+    if modes := settings.modes:
         columns = ", ".join(modes.columns) or "all frequencies"
         lines.append(f"modes: {modes.method} on {columns}, over {modes.window_s:g} s")
-    lines += [f'pair "{pair.name}": from {pair.between[0]} to {pair.between[1]}' for pair in settings.pair]
-    lines += [
-        f'flow "{flow.name}": from {flow.voltage} and {flow.current or flow.far_voltage}'
-        for flow in settings.flow
-    ]
-    lines += [
-        f'control "{c.name}": {c.between[1]} less {c.between[0]}' + ", predicted" * c.predict
-        for c in settings.control
-    ]
+    for pair in settings.pair:
+        lines.append(f'pair "{pair.name}": from {pair.between[0]} to {pair.between[1]}')
+    for flow in settings.flow:
+        lines.append(f'flow "{flow.name}": from {flow.voltage} and {flow.current or flow.far_voltage}')
+    for control in settings.control:
+        predicted = ", predicted" if control.predict else ""
+        lines.append(f'control "{control.name}": {control.between[1]} less {control.between[0]}{predicted}')
     lines += [f"virtual PMU: ID {id}" for id in settings.virtual_ids]
-    return lines + [f"event log: {analytics.log}"] * bool(analytics.log and settings.has_applications)
-
-
-def describe(settings: Settings) -> list[str]:
-    lines = describe_alignment(settings)
-    for entry in settings.input:
-        name = f' ("{entry.name}")' if entry.name else ""
-        lines.append(f"input: {' and '.join(entry.url)}, ID {entry.id}{name}{_describe_link(entry)}")
-    for output in settings.output:
-        lines.append(
-            f"output: {output.url}, ID {output.id}{_describe_link(output)}, {_describe_output(output)}"
-        )
-    lines.append(f"archive: {describe_archive(settings.archive) if settings.archive else 'off'}")
-    lines += describe_applications(settings)
-    if settings.uses_broker:
-        nats = settings.nats
-        lines.append(f"broker: {', '.join(nats.servers)}; stream {nats.stream}, subjects {nats.prefix}.>")
-    lines.append(f"last known configurations: in {settings.pdc.state_dir}")
-    return [*lines, f"http: {settings.http.url if settings.http else 'off'}"]
+    if settings.analytics.log and settings.has_applications:
+        lines.append(f"event log: {settings.analytics.log}")
+    return lines
 
 
 def check_sizes(settings: Settings, configs: Mapping[InputSettings, Config | None]) -> None:
-    """Refuses an output that is too large for a frame, as far as the inputs' configurations are known."""
-    known = [Described(entry, config) for entry in settings.input if (config := configs.get(entry))]
+    """Raise UsageError for an output that is too large, as far as the inputs' configurations are known."""
+    inputs = [InputDescription(entry.label, entry.id, configs.get(entry)) for entry in settings.input]
+    pmus = [pmu for own in pmus_of(inputs, settings.pdc.rate) for pmu in own]
     for output in settings.output:
-        if known and not output.forward:
-            selection, _ = select(
-                output, chosen_inputs(output, known), {entry: entry.label for entry in settings.input}
-            )
-            limit = MAX_FRAME if output.subject else output.options().frame_limit(parse_endpoint(output.url))
+        if pmus and not output.forward:
             try:
-                check_data_size(Config(0, 1, selection.pmus), limit)
+                output.check_size(select(output, pmus, settings.pdc.rate).signals.stream_config())
             except EncodeError as error:
-                raise UsageError(f"output {output.url}: {error}") from None
+                raise UsageError(f"output {output.address}: {error}") from None
 
 
 def doubts(settings: Settings) -> list[str]:
-    """What is allowed, but probably not meant."""
-    ids, found = (
-        {entry.id for entry in settings.input}.union(settings.virtual_ids),
-        link_doubts(settings.link_outputs) + (settings.http.doubts() if settings.http else []),
-    )
+    """Return a warning for each thing that is allowed, but probably not meant."""
+    found = [doubt for protocol in Protocols().each for doubt in protocol.doubts(settings)]
+    if settings.http:
+        found += settings.http.doubts()
+    virtual_ids = set(settings.virtual_ids)
+    known_ids = {entry.id for entry in settings.input} | virtual_ids
     for output in settings.output:
-        if strangers := [str(id) for id in output.pmus or () if id not in ids]:
-            found.append(
-                f"{output.url} lists PMU {', '.join(strangers[:20])}: it must be a block inside some input"
-            )
-    for entry in settings.input:
-        for scheme, address in map(parse_endpoint, () if entry.subject else entry.url):
-            is_guarded = entry.allow or (entry.tls and entry.tls.ca) or is_loopback(address.host)
-            if scheme in (TCP_PUSH, UDP_PUSH) and not is_guarded:
-                found.append(f"{scheme}://{address} takes data from anyone; consider allow")
-    if settings.virtual_ids and not any(
-        o.virtual or set(o.pmus or ()) & set(settings.virtual_ids) for o in settings.output
-    ):
+        if strangers := [str(id) for id in output.pmus or () if id not in known_ids]:
+            ids = ", ".join(strangers[:_IDS_SHOWN])
+            found.append(f"{output.address} lists PMU {ids}: it must be a block inside some input")
+    is_carried = any(
+        output.virtual or virtual_ids.intersection(output.pmus or ()) for output in settings.output
+    )
+    if virtual_ids and not is_carried:
         found.append("no output carries the virtual PMUs; give one virtual = true, or their IDs in pmus")
-    if "nats" in settings.model_fields_set and not settings.uses_broker:
-        found.append("[nats] has no effect, since nothing has a subject")
     return list(dict.fromkeys(found))

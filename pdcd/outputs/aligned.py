@@ -1,4 +1,9 @@
-"""The outputs. Each frame is encoded once for all of an output's clients."""
+"""An output of aligned slots: feed -> select -> resample -> adapter.
+
+When a source or a reload changes what the output carries, clients must be told first. So the output can
+have two shapes. The present one goes on for the time of the notice, with STAT bit 10 raised. Then the bit
+falls, and the coming shape takes over. That is the standard's order, with a shorter notice.
+"""
 
 import logging
 import math
@@ -8,245 +13,173 @@ from dataclasses import replace
 
 import numpy as np
 
-from c37118 import Config, ConfigFrame, EncodeError, Server, Stat, TimeQuality
-from c37118.codec import encode_config_frame
-from c37118.data_codec import DataCodec
-from c37118.envelope import restamp
+from c37118 import EncodeError, Stat, TimeQuality
 from c37118.leaps import Leaps
 from c37118.timing import SECOND, slot_time
-from pdcd.alignment.slots import AlignedSlot, WaitWindow
-from pdcd.inputs.input import Input
-from pdcd.inputs.virtual import VirtualInput
-from pdcd.outputs.merger import Described, Merger, Row
-from pdcd.outputs.selection import Binding, Selection, chosen_inputs, select
-from pdcd.protocols.nats.publisher import Publisher
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
+from pdcd.outputs.feed import Feed
+from pdcd.outputs.output import NOTHING_YET, Output
+from pdcd.outputs.selection import chosen_pmus, select
+from pdcd.outputs.shape import StreamShape
+from pdcd.outputs.sources import Source
+from pdcd.protocols.base import StreamAdapter
 from pdcd.settings import OutputSettings, Settings
-from pdcd.stages.resample import AntiAliasFilter, Converter, Timed, described, half_window
-from synchrod.metrics import Status
-from synchrod.servers import server_status
+from pdcd.stages.anti_alias import half_window
 
 log = logging.getLogger("pdcd")
 
-_NOTHING_YET = "no input has given its configuration yet"
-_VIRTUAL_GRACE_MS = 100
+_VIRTUAL_GRACE_MS = 100  # virtual PMUs are computed only when the wait for the real inputs has ended
+_RECENTLY = 2.0  # s; an output that has sent nothing for so long gives no notice
+_LONGEST_OVERLAP = 60 * SECOND  # of a new filter's rows with those that the old shape has sent
 _LEAP_BITS = TimeQuality.LEAP_DELETE | TimeQuality.LEAP_OCCURRED | TimeQuality.LEAP_PENDING
 
 
-Outlet = Server | Publisher
-
-
-class Output:
-    def __init__(self, server: Outlet, settings: OutputSettings) -> None:
-        self.server = server
-        self.settings = settings
-        self.problem = _NOTHING_YET
-
-    def _report(self, problem: str) -> None:
-        if problem not in ("", _NOTHING_YET, self.problem):
-            log.warning("output %s: %s", self.server.url, problem)
-        self.problem = problem
-
-    def status(self) -> Status:
-        config = self.server.config
-        status = server_status(self.server, self.settings.id)
-        problem = "; ".join(filter(None, (status["problem"], self.problem)))
-        if isinstance(self.server, Publisher):
-            status |= {"spooled": len(self.server.spool), "duplicates": self.server.spool.duplicates}
-        return status | {"pmus": [pmu.id for pmu in config.pmus] if config else [], "problem": problem}
-
-
-class Forwarder(Output):
-    """Passes one input on at once, byte for byte but for the stream's ID."""
-
-    _is_ready = False
-
-    def describe(self, config: Config) -> None:
-        own = replace(config, id=self.settings.id)
-        try:
-            if own != self.server.config:
-                self.server.configure(own)
-            self._is_ready = True
-            self._report(_link_problem(self.settings, own))
-        except EncodeError as error:
-            self._is_ready = False
-            self._report(f"it sends nothing: {error}")
-
-    def send(self, frame: bytes) -> None:
-        if self._is_ready:
-            self.server.publish(restamp(frame, id=self.settings.id))
-
-
-class _Shape:
-    """One layout of an aligned stream."""
-
-    def __init__(self, selection: Selection, config: Config, source_rate: int, method: str) -> None:
-        self.selection, self.config, self.source_rate, self.method = selection, config, source_rate, method
-        self.codec = DataCodec(config)
-        kind = AntiAliasFilter if method == "filter" else Converter
-        self.converter: AntiAliasFilter | Converter = kind(
-            self.codec.layout, source_rate, config.rate, selection.analog_names
-        )
-
-    def bind(self, merger: Merger) -> None:
-        self.binding = Binding(self.selection, self.codec.layout, merger)
-
-
 class AlignedOutput(Output):
-    """A new layout is announced by STAT bit 10 in the old one, and starts as that bit falls.
+    """The concentrator hands slots to its `feed`, once it `is_ready`."""
 
-    That is the standard's order, with a shorter notice. The new configuration is also sent unasked
-    at that moment, since openPDC asks only when the bit rises.
-    """
-
-    def __init__(self, server: Outlet, settings: OutputSettings, leaps: Leaps) -> None:
-        super().__init__(server, settings)
-        self.window = WaitWindow()
-        self.inputs: list[Input | VirtualInput] = []
+    def __init__(self, adapter: StreamAdapter, settings: OutputSettings, leaps: Leaps) -> None:
+        super().__init__(adapter, settings)
+        self.feed = Feed(self._send, is_for_output=True)
         self._leaps = leaps
-        self.merger: Merger | None = None
         self._planned_for: object = None
-        self._shape: _Shape | None = None
-        self._coming: _Shape | None = None
-        self._notice_frames = 0
-        self._changes = 0
-        self._last_sent = (-np.inf, 0, 0)  # monotonic time, the stream's time, and its jumps so far
+        self._shape: StreamShape | None = None
+        self._coming_shape: StreamShape | None = None
+        self._notice_frames = 0  # still to be sent, before the coming shape takes over
+        self._changes = 0  # of its layout so far
+        self._sent_at = -math.inf  # monotonic time
+        self._newest_sent_ns: int | None = None  # in continuous time
 
-    def plan(self, settings: Settings, inputs: Sequence[Input], virtuals: Sequence[VirtualInput]) -> None:
+    @property
+    def is_ready(self) -> bool:
+        """Whether it has ever had something to carry."""
+        return self._shape is not None
+
+    def plan(self, settings: Settings, sources: Sequence[Source]) -> None:
         """Follow the inputs and the settings. Clients hear of it only if this stream changes."""
-        pdc, own = settings.pdc, self.settings
-        chosen = self._choose([*inputs, *(virtuals if own.virtual or own.pmus else ())], settings)
-        if self._planned_for == (plan := (chosen, own, settings.fill, pdc.rate)):
-            return
-        self._planned_for = plan
-        selection, problem = select(own, chosen, {entry: entry.settings.label for entry in self.inputs})
-        is_same_rate = self._shape is not None and self._shape.source_rate == pdc.rate
-        self.merger = Merger(chosen, pdc.rate, settings.fill, self.merger if is_same_rate else None)
-        try:
-            self._reshape(selection, pdc.rate)
-            shape = self._coming or self._shape
-            problem = problem or _gap_problem(settings, own, self.inputs)
-            problem = problem or (
-                _link_problem(own, shape.config) if shape and selection.pmus else _NOTHING_YET
-            )
-        except EncodeError as error:
-            self._coming = None
-            problem = f"{'its last layout goes on' if self._shape else 'it sends nothing'}: {error}"
-        self._rebind(self.merger, pdc.rate)
-        self._report(problem)
+        sources = self._own_sources(sources)
+        self.feed.plan(settings, sources, self._wait_ms(settings, sources))
+        plan = (self.feed.signals, self.settings, settings.fill)
+        if plan != self._planned_for:
+            self._planned_for = plan
+            self._report(self._reshape(settings))
+            self._follow_feed()
 
-    def _choose(self, sources: Sequence[Input | VirtualInput], settings: Settings) -> list[Described]:
-        """Its inputs, and how long it waits for them."""
-        known = [Described(s, s.config, s.settings.freq_is_deviation, str(s)) for s in sources if s.config]
-        chosen, usual_ms = chosen_inputs(self.settings, known), settings.pdc.wait_ms
-        self.inputs = [entry.key for entry in chosen if isinstance(entry.key, Input | VirtualInput)]
-        wait_ms = usual_ms if self.settings.wait_ms is None else self.settings.wait_ms
-        if any(
-            isinstance(entry, VirtualInput) for entry in self.inputs
-        ):  # computed only when their wait ends
-            wait_ms = max(wait_ms, usual_ms + _VIRTUAL_GRACE_MS)
-        look_ahead = settings.fill.max_gap if settings.fill.method == "interpolate" else 0
-        self.window.set_inputs([entry.timing for entry in self.inputs], round(wait_ms * 1e6), look_ahead)
-        return chosen
+    def on_time_jump(self) -> None:
+        """Hear that the stream's time has jumped, so that an earlier stamp is no overlap."""
+        self._newest_sent_ns = None
 
-    def _rebind(self, merger: Merger, rate: int) -> None:
-        """A new layout starts at once if nobody would hear its notice."""
-        if self._shape and self._shape.source_rate != rate:
-            self._shape = _Shape(self._shape.selection, self._shape.config, rate, "pick")
-        for shape in filter(None, (self._shape, self._coming)):
-            shape.bind(merger)
-        is_heard = time.monotonic() - self._last_sent[0] < 2 and any(
-            c["data_on"] for c in self.server.clients
-        )
-        if self._coming and not (is_heard and self._notice_frames):
-            self._switch()
+    def _own_sources(self, sources: Sequence[Source]) -> list[Source]:
+        if self.settings.pmus is None:
+            return [source for source in sources if self.settings.virtual or not source.is_virtual]
+        available = [pmu for source in sources for pmu in source.pmus]
+        chosen = {pmu.identity for pmu in chosen_pmus(self.settings, available)}
+        return [source for source in sources if any(pmu.identity in chosen for pmu in source.pmus)]
 
-    def _reshape(self, selection: Selection, source_rate: int) -> None:
-        own, shape = self.settings, self._shape
+    def _wait_ms(self, settings: Settings, sources: Sequence[Source]) -> float:
+        wait_ms = settings.pdc.wait_ms if self.settings.wait_ms is None else self.settings.wait_ms
+        if any(source.is_virtual for source in sources):
+            return max(wait_ms, settings.pdc.wait_ms + _VIRTUAL_GRACE_MS)
+        return wait_ms
+
+    def _reshape(self, settings: Settings) -> str:
+        """Make a coming shape if the stream has to change. Return what is wrong with the output."""
+        own, source_rate = self.settings, settings.pdc.rate
+        selected, problem = select(own, self.feed.signals.pmus, source_rate)
         rate = own.rate or source_rate
-        wanted = (selection, own.id, rate, source_rate, own.downsample)
-        if not selection.pmus or (
-            shape
-            and wanted
-            == (shape.selection, shape.config.id, shape.config.rate, shape.source_rate, shape.method)
-        ):
-            self._coming = None
-            return
-        count = self._changes + (shape is not None)
-        pmus = [described(pmu, source_rate, rate, own.downsample) for pmu in selection.pmus]
-        config = Config(
-            own.id, rate, [replace(pmu, change_count=(pmu.change_count + count) & 0xFFFF) for pmu in pmus]
-        )
-        self.server.check(config)
-        if self._coming is None:
-            self._notice_frames = round(own.change_notice_s * shape.config.rate) if shape else 0
-        if shape and own.downsample == "filter":  # long enough for the new filter to fill
-            filling = math.ceil(2 * half_window(source_rate, rate) * shape.config.rate) + 1
-            self._notice_frames = max(self._notice_frames, filling)
-        self._coming = _Shape(selection, config, source_rate, own.downsample)
-
-    def _switch(self) -> None:
-        assert self._coming is not None
-        self._changes += self._shape is not None
-        self._shape, self._coming = self._coming, None
-        config = self._shape.config
-        self.server.configure(config)
-        log.info("output %s, ID %d, carries %d PMU(s)", self.server.url, config.id, len(config.pmus))
-
-    def publish(self, slot: AlignedSlot, jumps: int) -> Row | None:
-        if self._coming and self._notice_frames <= 0:
-            self._switch()
-        if self.merger is None or self._shape is None:
-            return None
-        row = self.merger.merge(slot) if self.inputs else Row(TimeQuality.FAILED, np.empty(0), slot.missing)
-        timed = Timed(slot.number, row.quality, self._shape.binding.take(row.values))
-        for frame in self._shape.converter.add(timed):
-            self._send(self._shape, frame, jumps)
-        if self._coming:  # so that its filter is full when it takes over
-            list(self._coming.converter.add(timed._replace(values=self._coming.binding.take(row.values))))
-        return row
-
-    def _send(self, shape: _Shape, frame: Timed, jumps: int) -> None:
-        time_ns, quality, values = slot_time(frame.slot, shape.config.rate), frame.quality, frame.values
-        if jumps == self._last_sent[2] and 0 <= self._last_sent[1] - time_ns < 60 * SECOND:
-            return  # a new filter lags more than the old one did
-        self._last_sent = (time.monotonic(), time_ns, jumps)
-        if self._leaps.leap:
-            stamps, bits = self._leaps.stamps(np.array([time_ns]))
-            time_ns, quality = int(stamps[0]), quality & ~_LEAP_BITS | int(np.ravel(bits)[0])
+        if not selected.pmus or (self._shape and self._shape.is_for(selected, rate, own.downsample)):
+            self._coming_shape = None
         else:
-            quality &= ~TimeQuality.LEAP_PENDING  # one input's word is not enough
-        if self._coming:
-            self._notice_frames -= 1
-            values = values.copy()
-            values[shape.codec.layout.stat] = (
-                values[shape.codec.layout.stat].astype(np.int64) | Stat.CONFIG_CHANGE
-            )
-        self.server.publish(shape.codec.encode_rows([time_ns], [quality], values[np.newaxis])[0])
+            try:
+                self._announce(selected, rate)
+            except EncodeError as error:
+                self._coming_shape = None
+                return f"{'its last layout goes on' if self._shape else 'it sends nothing'}: {error}"
+        problem = problem or _gap_problem(settings, own, self.feed.sources)
+        shape = self._coming_shape or self._shape
+        if not (shape and selected.pmus):
+            return problem or NOTHING_YET
+        return problem or self.adapter.limitation(shape.signals.stream_config())
 
+    def _announce(self, selected: SignalList, rate: int) -> None:
+        own, present = self.settings, self._shape
+        coming = StreamShape(selected, rate, own.downsample, self._changes + 1 if present else 0)
+        self.adapter.check(coming.signals.stream_config())
+        if present is None:
+            self._notice_frames = 0
+        elif self._coming_shape is None:
+            self._notice_frames = round(own.change_notice_s * present.signals.rate)
+        if present and own.downsample == "filter":  # long enough for the new filter to fill
+            filling_frames = math.ceil(2 * half_window(selected.rate, rate) * present.signals.rate) + 1
+            self._notice_frames = max(self._notice_frames, filling_frames)
+        self._coming_shape = coming
 
-def _gap_problem(settings: Settings, own: OutputSettings, inputs: Sequence[Input | VirtualInput]) -> str:
-    """A conversion that uses the slots between a slower input's frames finds them absent."""
-    bridged = settings.fill.max_gap if settings.fill.method != "none" else 0
-    step, rest = divmod(settings.pdc.rate, own.rate or settings.pdc.rate)
-    for source in inputs:
-        stride = source.timing.stride
-        if stride > bridged + 1 and own.rate and (own.downsample == "filter" or rest or step % stride):
-            return (
-                f"{source} is slower than [pdc] rate, and is absent unless [fill] bridges {stride - 1} frames"
-            )
-    return ""
+    def _follow_feed(self) -> None:
+        """A coming shape starts at once if nobody would hear its notice."""
+        for shape in (self._shape, self._coming_shape):
+            if shape:
+                shape.follow(self.feed.signals)
+        is_heard = time.monotonic() - self._sent_at < _RECENTLY and self.adapter.has_listeners
+        if self._coming_shape and not (is_heard and self._notice_frames):
+            self._switch_to(self._coming_shape)
 
-
-def _link_problem(settings: OutputSettings, config: Config) -> str:
-    if settings.subject:
-        return ""
-    if problem := settings.baud_problem(config):
-        return problem
-    try:
-        encode_config_frame(ConfigFrame(config))
-    except EncodeError as error:
-        advice = (
-            "give the others an output without forward" if settings.forward else "split it for the others"
+    def _switch_to(self, shape: StreamShape) -> None:
+        if self._shape:
+            self._changes += 1
+        self._shape = shape
+        self._coming_shape = None
+        self.config = shape.signals.stream_config()
+        self.adapter.configure(shape.signals)
+        log.info(
+            "output %s, ID %d, carries %d PMU(s)", self.adapter.address, self.config.id, len(self.config.pmus)
         )
-        return f"only clients that ask for CFG-3 can use it, as {error}; {advice}"
+
+    def _send(self, table: PhasorTable) -> None:
+        if self._coming_shape and self._notice_frames <= 0:
+            self._switch_to(self._coming_shape)
+        assert self._shape is not None
+        stream = self._shape.process(table)
+        for row in range(len(stream)):
+            self._send_row(stream if len(stream) == 1 else stream.rows(slice(row, row + 1)))
+        if self._coming_shape:  # so that its filter is full when it takes over
+            self._coming_shape.process(table)
+
+    def _send_row(self, row: PhasorTable) -> None:
+        time_ns = slot_time(int(row.slots[0]), row.signals.rate)
+        if self._newest_sent_ns is not None and 0 <= self._newest_sent_ns - time_ns < _LONGEST_OVERLAP:
+            return  # a new filter lags more than the old one did
+        self._newest_sent_ns = time_ns
+        self._sent_at = time.monotonic()
+        self._stamp_for_leap(row, time_ns)
+        if self._coming_shape:
+            self._notice_frames -= 1
+            row = replace(row, values=row.values.copy())  # the feed's taps share these values
+            row.stats |= Stat.CONFIG_CHANGE
+        self.adapter.send(row)
+
+    def _stamp_for_leap(self, row: PhasorTable, time_ns: int) -> None:
+        """The leap bits say what most inputs have announced. One input's word is not enough."""
+        row.leap_shift_ns = self._leaps.shift(time_ns)
+        time_quality = int(row.time_quality[0])
+        if self._leaps.leap:
+            _, bits = self._leaps.stamps(np.array([time_ns]))
+            row.time_quality = np.array([time_quality & ~_LEAP_BITS | int(np.ravel(bits)[0])], np.uint8)
+        elif time_quality & TimeQuality.LEAP_PENDING:
+            row.time_quality = np.array([time_quality & ~TimeQuality.LEAP_PENDING], np.uint8)
+
+
+def _gap_problem(settings: Settings, own: OutputSettings, sources: Sequence[Source]) -> str:
+    """A change of rate that uses the slots between a slower input's frames finds them absent."""
+    if own.rate is None:
+        return ""
+    bridged = 0 if settings.fill.method == "none" else settings.fill.max_gap
+    step, rest = divmod(settings.pdc.rate, own.rate)
+    for source in sources:
+        stride = source.input.timing.stride
+        uses_slots_between = own.downsample == "filter" or rest or step % stride
+        if stride - 1 > bridged and uses_slots_between:
+            return (
+                f"{source.input} is slower than [pdc] rate, "
+                f"and is absent unless [fill] bridges {stride - 1} frames"
+            )
     return ""

@@ -1,18 +1,17 @@
-"""What an output carries: its PMUs and channels, found by identity and never by position."""
+"""What an output's settings choose: its PMUs and channels, with their new names, IDs and format."""
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
-from c37118 import Format, PmuConfig, Stat
-from c37118.layout import Layout, Values
-from pdcd.model.channels import ChannelIdentity, channel_identities, channel_names
-from pdcd.outputs.merger import Described, Merger
+from c37118 import Format
+from pdcd.model.channels import Channels, channel_names
+from pdcd.model.pmu import Pmu
+from pdcd.model.signals import SignalList
 from pdcd.settings import OutputSettings, PmuChanges
+from synchrod.text import unique_names
 
 _FORMATS = {
     "float-polar": Format.FLOAT_POLAR,
@@ -20,173 +19,118 @@ _FORMATS = {
     "integer-polar": Format.POLAR | Format.FLOAT_ANALOGS,  # CFG-2 has no agreed scale for integer analogs
     "integer-rectangular": Format.FLOAT_ANALOGS,
 }
+_PROBLEMS_SHOWN = 3
+_IDS_SHOWN = 20
 
 
-class Origin(NamedTuple):
-    """Where an output's block comes from."""
+class Selection(NamedTuple):
+    """What an output carries, and what is wrong with its settings."""
 
-    input: Hashable
-    id: int
-    repeat: int  # among that input's blocks of this ID
-    channels: tuple[
-        tuple[ChannelIdentity, ...], ...
-    ]  # phasors, analogs and digital words, by their identities
+    signals: SignalList
+    problem: str
 
 
-def _blocks(entry: Described) -> Iterator[tuple[int, int, PmuConfig]]:
-    """Each block's place, which one of its ID it is, and its configuration."""
-    seen: Counter[int] = Counter()
-    for place, pmu in enumerate(entry.config.pmus):
-        yield place, seen[pmu.id], pmu
-        seen[pmu.id] += 1
-
-
-def chosen_inputs(settings: OutputSettings, inputs: Sequence[Described]) -> list[Described]:
+def chosen_pmus(settings: OutputSettings, pmus: Sequence[Pmu]) -> list[Pmu]:
+    """Return the PMUs that `pmus` lists, in that order. An input's ID stands for all its PMUs."""
     if settings.pmus is None:
-        return list(inputs)
-    wanted = set(settings.pmus)
-    streams = wanted - {pmu.id for entry in inputs for pmu in entry.config.pmus}
-    return [e for e in inputs if e.config.id in streams or any(pmu.id in wanted for pmu in e.config.pmus)]
+        return list(pmus)
+    by_own_id: dict[int, list[Pmu]] = {}
+    by_stream_id: dict[int, list[Pmu]] = {}
+    for pmu in pmus:
+        by_own_id.setdefault(pmu.config.id, []).append(pmu)
+        if pmu.origin:
+            by_stream_id.setdefault(pmu.origin.stream_id, []).append(pmu)
+    by_id = by_stream_id | by_own_id
+    return list({pmu.identity: pmu for id in settings.pmus for pmu in by_id.get(id, ())}.values())
 
 
-@dataclass(frozen=True)
-class Selection:
-    pmus: tuple[PmuConfig, ...] = ()
-    origins: tuple[Origin, ...] = ()
-    analog_names: tuple[str, ...] = ()  # at their sources
+def select(settings: OutputSettings, available: Sequence[Pmu], rate: int) -> Selection:
+    """Return the signals that the output carries, before any change of rate."""
+    chosen = chosen_pmus(settings, available)
+    tables = {(table.id, table.input): table for table in settings.pmu}
+    changes = [next((tables[key] for key in _keys_of(pmu) if key in tables), None) for pmu in chosen]
+    shaped = [_shaped(pmu, own, settings) for pmu, own in zip(chosen, changes, strict=True)]
+    labels = unique_names(str(pmu.config.id) for pmu in shaped)
+    pmus = [replace(pmu, label=label, rate=rate) for pmu, label in zip(shaped, labels, strict=True)]
+    problems = [*_mistakes(settings, chosen, changes), *_shared_ids(pmus)]
+    return Selection(SignalList(pmus, rate, settings.id), "; ".join(problems[:_PROBLEMS_SHOWN]))
 
 
-def select(
-    settings: OutputSettings, inputs: Sequence[Described], labels: dict[Hashable, str]
-) -> tuple[Selection, str]:
-    """The selection, and what is wrong with it. An input's ID stands for all its blocks."""
-    everything = [(entry, repeat, pmu) for entry in inputs for _, repeat, pmu in _blocks(entry)]
-    by_block: dict[int, list[int]] = {}
-    by_stream: dict[int, list[int]] = {}
-    for number, (entry, _, pmu) in enumerate(everything):
-        by_block.setdefault(pmu.id, []).append(number)
-        by_stream.setdefault(entry.config.id, []).append(number)
-    found = by_stream | by_block
-    numbers = (
-        dict.fromkeys(n for id in settings.pmus for n in found.get(id, ()))
-        if settings.pmus
-        else range(len(everything))
-    )
-    changes = {(entry.id, entry.input): entry for entry in settings.pmu}
-    pmus, origins, problems, used = [], [], [], set()
-    analogs: list[str] = []
-    applied: set[tuple[int, str | None]] = set()
-    for entry, repeat, pmu in (everything[number] for number in numbers):
-        own = changes.get((pmu.id, labels[entry.key])) or changes.get((pmu.id, None)) or PmuChanges(id=pmu.id)
-        names = channel_names(pmu)
-        wanted = settings.channels if own.channels is None else own.channels
-        kept = tuple(
-            tuple(kind if wanted is None else dict.fromkeys(n for n in wanted if n in kind)) for kind in names
-        )
-        everything_named = {name for kind in names for name in kind}
-        used |= everything_named
-        if lacking := [name for name in (*(own.channels or ()), *own.names) if name not in everything_named]:
-            problems.append(f'PMU {pmu.id} has no channel "{lacking[0]}"')
-        places = [[kind.index(n) for n in some] for kind, some in zip(names, kept, strict=True)]
-        pmus.append(_shaped(pmu, places, own, settings))
-        analogs += kept[1]
-        channels = (
-            tuple(kind[n] for n in some) for kind, some in zip(channel_identities(pmu), places, strict=True)
-        )
-        origins.append(Origin(entry.identity or entry.key, pmu.id, repeat, tuple(channels)))
-        applied |= {(pmu.id, labels[entry.key]), (pmu.id, None)}
-    for id, label in (key for key in changes if key not in applied):
-        where = f' from the input "{label}"' if label else ""
-        problems.append(f"[[output.pmu]] changes nothing: this output has no PMU with block ID {id}{where}")
-    if unknown := [str(id) for id in settings.pmus or () if id not in found]:
-        problems.append(f"no input has described PMU {', '.join(unknown[:20])} yet, so it is left out")
-    if pmus and (nowhere := [name for name in settings.channels or () if name not in used]):
-        problems.append(f'no PMU has a channel "{nowhere[0]}"')
-    if shared := [str(id) for id, count in Counter(pmu.id for pmu in pmus).items() if count > 1]:
-        problems.append(
-            f"several PMUs share ID {', '.join(shared[:20])}, which clients may confuse; see new_id"
-        )
-    return Selection(tuple(pmus), tuple(origins), tuple(analogs)), "; ".join(problems[:3])
+def _keys_of(pmu: Pmu) -> list[tuple[int, str | None]]:
+    """Return the `id` and `input` of each `[[output.pmu]]` that would apply, the closer one first."""
+    return [(pmu.config.id, pmu.origin.input_name if pmu.origin else None), (pmu.config.id, None)]
 
 
-def _shaped(pmu: PmuConfig, kept: list[list[int]], own: PmuChanges, settings: OutputSettings) -> PmuConfig:
-    """With every scale of the input applied, so that no client has to."""
-    format = _FORMATS[settings.format]
-    phasor_names, analog_names, _ = channel_names(pmu)
-
-    def scale(is_current: bool) -> float:
-        if format & Format.FLOAT_PHASORS:
-            return 1.0
-        largest = (settings.current_range if is_current else settings.voltage_range) or 0
-        return math.ceil(largest / (65535 if format & Format.POLAR else 32767) * 1e5) / 1e5
-
+def _shaped(pmu: Pmu, changes: PmuChanges | None, settings: OutputSettings) -> Pmu:
+    """Return the PMU as it is sent. Every scale of the input is applied, so that no client has to."""
+    changes = changes or PmuChanges(id=pmu.config.id)
+    names = channel_names(pmu.config)
+    wanted = settings.channels if changes.channels is None else changes.channels
+    places = Channels(*(_places(own_names, wanted) for own_names in names))
+    pmu = pmu.with_channels(places)
     phasors = [
         replace(
             phasor,
-            name=own.names.get(phasor_names[n], phasor.name),
-            scale=scale(phasor.is_current),
+            name=changes.names.get(names.phasors[place], phasor.name),
+            scale=_phasor_scale(settings, phasor.is_current),
             angle_offset=0.0,
         )
-        for n in kept[0]
-        for phasor in [pmu.phasors[n]]
+        for place, phasor in zip(places.phasors, pmu.config.phasors, strict=True)
     ]
     analogs = [
-        replace(
-            pmu.analogs[n], name=own.names.get(analog_names[n], pmu.analogs[n].name), scale=1.0, offset=0.0
-        )
-        for n in kept[1]
+        replace(analog, name=changes.names.get(names.analogs[place], analog.name), scale=1.0, offset=0.0)
+        for place, analog in zip(places.analogs, pmu.config.analogs, strict=True)
     ]
-    return replace(
-        pmu,
-        id=own.new_id or pmu.id,
-        station=own.station or pmu.station,
-        format=format,
+    config = replace(
+        pmu.config,
+        id=changes.new_id or pmu.config.id,
+        station=changes.station or pmu.config.station,
+        format=_FORMATS[settings.format],
         phasors=phasors,
         analogs=analogs,
-        digitals=[pmu.digitals[n] for n in kept[2]],
     )
+    return replace(pmu, config=config)
 
 
-class Binding:
-    """Takes a selection's values from a merger's row, also when that no longer has them all."""
+def _places(names: Sequence[str], wanted: Sequence[str] | None) -> Sequence[int]:
+    if wanted is None:
+        return range(len(names))
+    return [names.index(name) for name in dict.fromkeys(wanted) if name in names]
 
-    def __init__(self, selection: Selection, layout: Layout, merger: Merger) -> None:
-        blocks = {
-            (entry.identity or entry.key, pmu.id, repeat): merger.first_block[entry.key] + place
-            for entry in merger.inputs
-            for place, repeat, pmu in _blocks(entry)
-        }
-        columns = np.full(layout.width, -1, np.intp)
-        for origin, spans in zip(selection.origins, layout.spans, strict=True):
-            if (block := blocks.get(origin[:3])) is None:
-                continue
-            names = [
-                {n: i for i, n in enumerate(kind)} for kind in channel_identities(merger.layout.pmus[block])
-            ]
-            places = [[kind.get(n) for n in some] for kind, some in zip(names, origin.channels, strict=True)]
-            sections: tuple[Sequence[int | None], ...] = (
-                [0],
-                places[0],
-                places[0],
-                [0],
-                [0],
-                places[1],
-                places[2],
-            )
-            for own, theirs, found in zip(spans, merger.layout.spans[block], sections, strict=True):
-                columns[own] = [-1 if place is None else theirs.start + place for place in found]
-        self._layout = layout
-        self._columns = None if np.array_equal(columns, np.arange(merger.layout.width)) else columns
-        self._gone = np.flatnonzero(columns < 0)
-        self._gone_values = layout.absent()[self._gone]
-        self._flawed = np.unique(layout.owner[self._gone])
 
-    def take(self, row: Values) -> Values:
-        if self._columns is None:
-            return row
-        values = row.take(self._columns) if len(row) else np.empty(len(self._columns))
-        if len(self._gone):
-            values[self._gone] = self._gone_values
-            stat = values[self._flawed].astype(np.int64)
-            values[self._flawed] = np.where(stat & Stat.VALIDITY, stat, stat | Stat.ERROR)
-        return values
+def _phasor_scale(settings: OutputSettings, is_current: bool) -> float:
+    """Return volts or amperes per count. CFG-2 states a scale in steps of 1e-5, so it is rounded up."""
+    if not settings.format.startswith("integer"):
+        return 1.0
+    largest = (settings.current_range if is_current else settings.voltage_range) or 0
+    counts = 65535 if settings.format == "integer-polar" else 32767
+    return math.ceil(largest / counts * 1e5) / 1e5
+
+
+def _mistakes(
+    settings: OutputSettings, chosen: Sequence[Pmu], changes: Sequence[PmuChanges | None]
+) -> Iterator[str]:
+    """Yield a message for each thing that the settings name, and that is not there."""
+    for pmu, own in zip(chosen, changes, strict=True):
+        if own and (lacking := _lacking([*(own.channels or ()), *own.names], [pmu])):
+            yield f'PMU {pmu.config.id} has no channel "{lacking[0]}"'
+    applicable = {key for pmu in chosen for key in _keys_of(pmu)}
+    for id, input_name in dict.fromkeys((table.id, table.input) for table in settings.pmu):
+        if (id, input_name) not in applicable:
+            where = f' from the input "{input_name}"' if input_name else ""
+            yield f"[[output.pmu]] changes nothing: this output has no PMU with block ID {id}{where}"
+    known_ids = {pmu.config.id for pmu in chosen} | {pmu.origin.stream_id for pmu in chosen if pmu.origin}
+    if unknown := [str(id) for id in settings.pmus or () if id not in known_ids]:
+        yield f"no input has described PMU {', '.join(unknown[:_IDS_SHOWN])} yet, so it is left out"
+    if chosen and settings.channels and (lacking := _lacking(settings.channels, chosen)):
+        yield f'no PMU has a channel "{lacking[0]}"'
+
+
+def _lacking(wanted: Sequence[str], pmus: Sequence[Pmu]) -> list[str]:
+    known = {name for pmu in pmus for names in channel_names(pmu.config) for name in names}
+    return [name for name in wanted if name not in known]
+
+
+def _shared_ids(pmus: Sequence[Pmu]) -> Iterator[str]:
+    if shared := [str(id) for id, count in Counter(pmu.config.id for pmu in pmus).items() if count > 1]:
+        yield f"several PMUs share ID {', '.join(shared[:_IDS_SHOWN])}, which clients may confuse; see new_id"

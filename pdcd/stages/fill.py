@@ -1,104 +1,113 @@
-"""Stands in for missing blocks, for a bounded time and always with STAT bit 9 set."""
+"""Stands in for missing blocks, for a bounded time and always with STAT bit 9 set.
+
+The stage remembers the last block that came from each PMU. A missing block is filled only if that last
+block was good, and is at most `max_gap` slots old. Otherwise the block stays absent. The methods:
+
+- `hold` repeats the last block;
+- `predict` also turns its angles on at its frequency;
+- `neighbours` improves the prediction from how the other PMUs have moved since;
+- `interpolate` replaces the prediction, if the PMU's next good block has come already.
+"""
+
+from typing import Self
 
 import numpy as np
 
-from c37118 import Stat
-from c37118.layout import Layout, Values, wrap_angle
+from c37118.layout import wrap_angle
+from c37118.row import Values
+from pdcd.model import quality
 from pdcd.model.arrays import Integers, Mask
-from pdcd.model.outgoing import FLAWS
-from pdcd.settings import FillMethod
+from pdcd.model.signals import SignalList
+from pdcd.model.stage import Stage
+from pdcd.model.table import NextBlocks, PhasorTable
+from pdcd.settings import FillSettings
+from pdcd.stages.interpolation import interpolate
 from pdcd.stages.neighbours import Neighbours
 
-_PLAUSIBLE_DEVIATION = 10.0  # Hz
+_PLAUSIBLE_DEVIATION = 10.0  # Hz from nominal; an angle is not turned on at a frequency further off
 
 
-def interpolate(
-    layout: Layout, nominal: Values, before: Values, after: Values, share: Values, seconds: Values
-) -> Values:
-    """Each block at its `share` of the way across its `seconds`. STAT and digitals are those from before.
+class Fill(Stage):
+    """Fills the gaps of a live stream, by the method of `[fill]`."""
 
-    The two frequencies say how many turns an angle has made, so it never takes the short way round.
-    """
-    with np.errstate(invalid="ignore"):  # absent blocks hold NaN
-        values = before + share[layout.owner] * (after - before)
-        start, end = (2 * np.pi * (row[layout.freq] - nominal) * seconds for row in (before, after))
-        start, end = np.nan_to_num(start), np.nan_to_num(end)
-        blocks = layout.owner[layout.angle]
-        turned = (share * (start + share * (end - start) / 2))[blocks]
-        surplus = wrap_angle(after[layout.angle] - before[layout.angle] - ((start + end) / 2)[blocks])
-        values[layout.angle] = wrap_angle(before[layout.angle] + turned + share[blocks] * surplus)
-    values[layout.stat], values[layout.digital] = before[layout.stat], before[layout.digital]
-    return values
+    def __init__(self, settings: FillSettings) -> None:
+        self._method = settings.method
+        self._max_gap = 0 if settings.method == "none" else settings.max_gap
 
+    def configure(self, signals: SignalList) -> SignalList:
+        """Start with no PMU heard yet."""
+        self._signals = signals
+        self._last = signals.absent()
+        self._last_slot = np.zeros(len(signals.pmus), np.int64)
+        self._neighbours = Neighbours(signals) if self._method == "neighbours" else None
+        return signals
 
-class Filler:
-    """Fills from a block's last received values, and only if those were good, synchronised measurements."""
+    def take_over(self, earlier: Self) -> None:
+        """Keep what is known of the PMUs whose configuration has not changed."""
+        if earlier._signals.rate != self._signals.rate:
+            return
+        numbers, earlier_numbers = [], []
+        for number, pmu in enumerate(self._signals.pmus):
+            earlier_number = earlier._signals.number_of(pmu.identity)
+            if earlier_number is not None and earlier._signals.pmus[earlier_number].config == pmu.config:
+                numbers.append(number)
+                earlier_numbers.append(earlier_number)
+        columns = self._signals.columns_of(numbers)
+        earlier_columns = earlier._signals.columns_of(earlier_numbers)
+        self._last[columns] = earlier._last[earlier_columns]
+        self._last_slot[numbers] = earlier._last_slot[earlier_numbers]
+        if self._neighbours and earlier._neighbours:
+            self._neighbours.take_over(earlier._neighbours, columns, earlier_columns)
 
-    def __init__(self, layout: Layout, method: FillMethod, max_gap: int, rate: int) -> None:
-        self._layout = layout
-        self._method = method
-        self._max_gap = max_gap if method != "none" else 0
-        self._rate = rate
-        self._nominal = np.array([pmu.nominal for pmu in layout.pmus], float)
-        self._absent = layout.absent()
-        self._last = layout.absent()
-        self._neighbours = Neighbours(layout) if method == "neighbours" else None
-        self._last_slot = np.zeros(len(layout.pmus), np.int64)
+    def process(self, table: PhasorTable) -> PhasorTable:
+        """Fill what can be filled, in place. `present` stays false for a filled block."""
+        for row, slot in enumerate(table.slots.tolist()):
+            self._fill_row(slot, table.values[row], table.present[row], table.next_blocks)
+        return table
 
-    def inherit(self, old: "Filler", blocks: list[int], old_blocks: list[int]) -> None:
-        """Take over what another filler knew of the blocks that have not changed."""
-        columns, old_columns = self._layout.columns_of(blocks), old._layout.columns_of(old_blocks)
-        self._last[columns] = old._last[old_columns]
-        if self._neighbours and old._neighbours:
-            self._neighbours.inherit(old._neighbours, columns, old_columns)
-        self._last_slot[blocks] = old._last_slot[old_blocks]
-
-    def complete(
-        self, slot: int, values: Values, missing: Mask, following: tuple[Values, Integers] | None = None
-    ) -> Mask:
-        """Overwrite the missing blocks in `values` as filled or absent, and return which were filled.
-
-        `following` has the next values of each block, and their slots: 0 where none have come.
-        """
-        layout = self._layout
+    def _fill_row(self, slot: int, values: Values, present: Mask, next_blocks: NextBlocks | None) -> None:
+        signals = self._signals
         if self._neighbours:
-            self._neighbours.remember(slot, values, ~missing & self._is_base(values))
-        if not missing.any():
+            self._neighbours.remember(slot, values, present & self._can_fill_from(values))
+        if present.all():
             self._last[:] = values
             self._last_slot[:] = slot
-            return missing
-        missing_columns = missing[layout.owner]
-        np.copyto(self._last, values, where=~missing_columns)
-        self._last_slot[~missing] = slot
-        np.copyto(values, self._absent, where=missing_columns)
-        gap = slot - self._last_slot
-        filled: Mask = missing & (gap > 0) & (gap <= self._max_gap) & self._is_base(self._last)
-        if not filled.any():
-            return filled
-        guess = self._last.copy() if self._method == "hold" else self._predict(gap)
+            return
+        np.copyto(self._last, values, where=present[signals.owner])
+        self._last_slot[present] = slot
+        gaps = slot - self._last_slot
+        is_filled = ~present & (gaps > 0) & (gaps <= self._max_gap) & self._can_fill_from(self._last)
+        if not is_filled.any():
+            return
+        guess = self._last.copy() if self._method == "hold" else self._predict(gaps)
         if self._neighbours:
-            self._neighbours.improve(guess, self._last, gap, filled)
-        if following is not None:
-            after, slots = following
-            span = np.maximum(slots - self._last_slot, 1)
-            between = interpolate(layout, self._nominal, self._last, after, gap / span, span / self._rate)
-            is_bridged = (slots > slot) & (span <= self._max_gap + 1) & self._is_base(after)
-            np.copyto(guess, between, where=is_bridged[layout.owner])
-        guess[layout.stat] = self._last[layout.stat].astype(np.int64) | Stat.MODIFIED
-        np.copyto(values, guess, where=filled[layout.owner])
-        return filled
+            self._neighbours.improve(guess, self._last, gaps, is_filled)
+        if next_blocks:
+            self._interpolate(guess, slot, next_blocks)
+        guess[signals.stat] = quality.as_modified(self._last[signals.stat].astype(np.int64))
+        np.copyto(values, guess, where=is_filled[signals.owner])
 
-    def _is_base(self, row: Values) -> Mask:
-        is_good: Mask = row[self._layout.stat].astype(np.int64) & FLAWS == 0
-        if self._method == "hold":
-            return is_good
-        is_good &= np.abs(row[self._layout.freq] - self._nominal) <= _PLAUSIBLE_DEVIATION
-        return is_good
+    def _can_fill_from(self, row: Values) -> Mask:
+        signals = self._signals
+        is_usable = quality.is_good(row[signals.stat].astype(np.int64))
+        if self._method != "hold":
+            is_usable &= np.abs(row[signals.freq] - signals.nominal) <= _PLAUSIBLE_DEVIATION
+        return is_usable
 
-    def _predict(self, gap: Integers) -> Values:
-        layout, guess = self._layout, self._last.copy()
+    def _predict(self, gaps: Integers) -> Values:
+        signals, guess = self._signals, self._last.copy()
         with np.errstate(invalid="ignore"):  # blocks that are not filled may hold anything
-            turn = 2 * np.pi * (guess[layout.freq] - self._nominal) * gap / self._rate
-            guess[layout.angle] = wrap_angle(guess[layout.angle] + turn[layout.owner[layout.angle]])
-        guess[layout.rocof] = 0.0
+            turns = 2 * np.pi * (guess[signals.freq] - signals.nominal) * gaps / signals.rate
+            guess[signals.angle] = wrap_angle(guess[signals.angle] + turns[signals.owner[signals.angle]])
+        guess[signals.rocof] = 0.0
         return guess
+
+    def _interpolate(self, guess: Values, slot: int, next_blocks: NextBlocks) -> None:
+        """Overwrite the guess for each PMU whose whole gap is short enough, and ends in a good block."""
+        signals, after = self._signals, next_blocks.table.values[0]
+        spans = np.maximum(next_blocks.slots - self._last_slot, 1)
+        between = interpolate(
+            signals, self._last, after, (slot - self._last_slot) / spans, spans / signals.rate
+        )
+        is_bridged = (next_blocks.slots > slot) & (spans <= self._max_gap + 1) & self._can_fill_from(after)
+        np.copyto(guess, between, where=is_bridged[signals.owner])

@@ -13,7 +13,7 @@ from pdcd.web.traces import LiveTraces, pmu_key
 from synchrod.metrics import Status
 
 _OWN = Path(__file__).with_name("static")
-_KEYS = (
+_INPUT_KEYS = (
     "name",
     "id",
     "state",
@@ -27,6 +27,7 @@ _KEYS = (
     "unsynchronised",
     "received",
 )
+#: Counters of frames that were received, but went into no slot.
 _UNUSED = ("late", "early", "duplicate", "skipped")
 _AT_A_TIME = 50  # inputs between two turns of the event loop
 _INPUTS_PER_SECOND = 300  # that a summary may cost
@@ -35,11 +36,13 @@ _INPUTS_PER_SECOND = 300  # that a summary may cost
 class Page:
     """All viewers share one summary, which is made the less often the larger the fleet is."""
 
-    def __init__(self, status: Callable[[], Awaitable[Status]], scope: LiveTraces) -> None:
-        self._status, self._scope = status, scope
-        self._summary, self._due = b"", 0.0
+    def __init__(self, status: Callable[[], Awaitable[Status]], traces: LiveTraces) -> None:
+        self._status = status
+        self._live_traces = traces
+        self._summary = b""
+        self._due = 0.0  # monotonic time
         self._making = asyncio.Lock()
-        self._run = time.time_ns() // 1000
+        self._run = time.time_ns() // 1000  # a viewer sees by it that the daemon has been restarted
         self._files = {path.name: path for path in _OWN.iterdir()}
         # Found, and not imported: that would load IPython.
         if (package := find_spec("uplot")) and package.origin:
@@ -47,6 +50,7 @@ class Page:
             self._files |= {"uplot.js": folder / "uPlot.iife.js", "uplot.css": folder / "uPlot.min.css"}
 
     def routes(self) -> list[web.RouteDef]:
+        """Return the routes of the page, for the daemon's listener."""
         return [
             web.get("/", self._file),
             web.get("/page/summary", self._summarise),
@@ -62,17 +66,22 @@ class Page:
     async def _summarise(self, _: web.Request) -> web.Response:
         async with self._making:
             if time.monotonic() >= self._due:
-                status = await self._status()
-                inputs, parts = status.pop("inputs"), []
-                interval = max(0.9, len(inputs) / _INPUTS_PER_SECOND)
-                for start in range(0, len(inputs), _AT_A_TIME):
-                    parts.append(json.dumps(list(map(_brief, inputs[start : start + _AT_A_TIME])))[1:-1])
-                    await asyncio.sleep(0)
-                status["problems"] = [text for text in status["problems"] if not text.startswith("input ")]
-                head = json.dumps(status | {"run": self._run, "interval": interval})
-                self._summary = f'{head[:-1]}, "inputs": [{",".join(parts)}]}}'.encode()
-                self._due = time.monotonic() + interval
+                await self._renew_summary()
         return web.Response(body=self._summary, content_type="application/json")
+
+    async def _renew_summary(self) -> None:
+        """Inputs become JSON a few at a time, so that a large fleet does not hold up the event loop."""
+        status = await self._status()
+        inputs = status.pop("inputs")
+        encoded_inputs = []
+        for start in range(0, len(inputs), _AT_A_TIME):
+            encoded_inputs += [json.dumps(_brief(entry)) for entry in inputs[start : start + _AT_A_TIME]]
+            await asyncio.sleep(0)
+        interval = max(0.9, len(inputs) / _INPUTS_PER_SECOND)
+        status["problems"] = [text for text in status["problems"] if not text.startswith("input ")]
+        head = json.dumps(status | {"run": self._run, "interval": interval}).removesuffix("}")
+        self._summary = f'{head}, "inputs": [{",".join(encoded_inputs)}]}}'.encode()
+        self._due = time.monotonic() + interval
 
     async def _traces(self, request: web.Request) -> web.Response:
         try:
@@ -81,7 +90,7 @@ class Page:
             )
         except ValueError:
             raise web.HTTPBadRequest(text="each pmu needs a whole number as its after\n") from None
-        return web.json_response({"run": self._run, "traces": self._scope.read(counts)})
+        return web.json_response({"run": self._run, "traces": self._live_traces.read(counts)})
 
 
 def _brief(entry: Status) -> Status:
@@ -89,4 +98,4 @@ def _brief(entry: Status) -> Status:
         pmu | {"key": pmu_key(entry["name"], entry["id"], block)} for block, pmu in enumerate(entry["pmus"])
     ]
     used = entry["received"] - sum(entry[key] for key in _UNUSED)
-    return {key: entry[key] for key in _KEYS} | {"used": max(used, 0), "pmus": pmus}
+    return {key: entry[key] for key in _INPUT_KEYS} | {"used": max(used, 0), "pmus": pmus}

@@ -3,8 +3,11 @@ import json
 import numpy as np
 import pytest
 
-from c37118.layout import Layout, wrap_angle
-from pdcd.stages.fill import Filler
+from c37118.layout import wrap_angle
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
+from pdcd.settings import FillSettings
+from pdcd.stages.fill import Fill
 from tests.support.grids import isone, members, rows
 from tests.support.processes import command
 
@@ -18,17 +21,18 @@ TABLE = {
 
 def filled(layout, values, missing, method="neighbours"):
     """`missing` is by row and PMU. The filler never sees what is missing, nor a later row."""
-    filler, values = Filler(layout, method, 30, 30), np.where(missing[:, layout.owner], 0.0, values)
-    for slot, (row, own) in enumerate(zip(values, missing, strict=True), 1):
-        filler.complete(slot, row, own)
-    return values
+    filler = Fill(FillSettings(method=method, max_gap=30))
+    filler.configure(layout)
+    values = np.where(missing[:, layout.owner], layout.absent(), values)
+    slots = np.arange(1, len(values) + 1)
+    return filler.process(PhasorTable(layout, slots, values, ~missing, np.zeros(len(slots), np.uint8))).values
 
 
 def rms_errors(data, gap, stretch, method="neighbours"):
     """A whole substation is lost at a time, since its PMUs share their voltage."""
     fleet, _, values = isone(data)
     layout, sites = (
-        Layout([m.config for m in fleet]),
+        SignalList(fleet, 30),
         np.array([m.config.station.split(":")[1] for m in fleet]),
     )
     values, errors = values[stretch[0] * 30 - 300 : stretch[1] * 30], []
@@ -63,7 +67,7 @@ def swinging():
     time = np.arange(400)[:, np.newaxis] / 30
     angles = 2 * np.pi * 0.02 * time + 0.02 * np.sin(2 * np.pi * 0.8 * time) * np.linspace(0.2, 1, 8)
     noise = 1e-5 * np.random.default_rng(0).normal(size=angles.shape)
-    return Layout([m.config for m in members(8, 30)]), rows(2e5 * np.exp(1j * (angles + noise)), freq=60.02)
+    return SignalList(members(8, 30), 30), rows(2e5 * np.exp(1j * (angles + noise)), freq=60.02)
 
 
 def test_a_neighbour_that_jumps_is_screened_out():
@@ -89,7 +93,7 @@ def test_real_gaps_are_all_reported(data):
 
 
 def test_a_step_that_the_past_knows_nothing_of_carries_over_whole():
-    random, layout = np.random.default_rng(0), Layout([m.config for m in members(8, 30)])
+    random, layout = np.random.default_rng(0), SignalList(members(8, 30), 30)
     wander = np.cumsum(random.normal(size=(400, 1)), axis=0) * [*[1] * 7, 20] + random.normal(size=(400, 8))
     is_late = (np.arange(400) >= 396)[:, np.newaxis]
     freq = 60 - 0.1 * is_late + 1e-3 * random.normal(size=(400, 8))

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pdcd.alignment.aligner import Aligner
-from pdcd.alignment.slots import InputTiming, WaitWindow
+from pdcd.alignment.input_timing import InputTiming
+from pdcd.alignment.wait_window import WaitWindow
 
 MS = 1_000_000
 UTC = 1_800_000_000_000  # ms
@@ -251,7 +252,7 @@ def test_a_clock_under_a_second_ahead_is_named_and_not_merged():
 def test_the_frame_after_a_gap_is_offered_for_interpolation():
     rig = Rig(look_ahead=5)
     rig.play(stream(range(30)), stream([0, 3, 4, 20]), end=400)
-    assert [slot.following for slot in rig.slots[1:6]] == [{1: (FIRST + 3, b"frame")}] * 2 + [{}] * 3
+    assert [slot.later_frames for slot in rig.slots[1:6]] == [{1: (FIRST + 3, b"frame")}] * 2 + [{}] * 3
 
 
 def test_inputs_come_and_go_without_disturbing_open_slots():

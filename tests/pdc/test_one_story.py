@@ -10,6 +10,7 @@ import pdcd
 from pdcd.formats.captures.capture import Capture
 from tests.support import pdc, wire
 from tests.support.archives import FIRST, exported, slots_of
+from tests.support.processes import eventually
 
 
 def play(daemons, config, frames, options=""):
@@ -114,3 +115,32 @@ def test_a_frequency_sent_as_a_deviation(daemons, tmp_path):
     assert {struct.unpack_from(">H8xf", raw, 14) for raw in sent[1:]} == {(0, 50.25)}
     loaded = pdcd.load(tmp_path / "archive")
     assert list(zip(loaded["7.stat"], loaded["7.freq"], strict=True)) == [(0, 50.25)] * 3
+
+
+@pytest.mark.parametrize(
+    ("fault", "stat", "state", "words"),
+    [
+        ({"freq": 0.0, "stat": 0x2000}, 0x6000, "invalid", "it marks 0 Hz as good"),
+        ({"quality": 6}, 0x2000, "unsynchronised", "unsynchronised"),
+        ({"stat": 0x1000}, 0x1000, "degraded", "sorted by arrival"),
+    ],
+)
+def test_the_status_agrees_with_the_stream_and_the_archive(daemons, tmp_path, fault, stat, state, words):
+    with wire.Device(wire.cfg2(7)) as device:
+        daemon = pdc.start(daemons, pdc.table(device), rest=pdc.OUTPUT + '[archive]\npath = "archive"\n')
+        with wire.Consumer(daemon.port, 100) as consumer:
+            consumer.start()
+            pdc.ready(daemon, device)
+            device.send(wire.data(7, pdc.now_slot(), **fault))
+            assert pdc.stats(consumer.read(), 1) == [stat]
+
+        def entry_while_sending():
+            device.send(wire.data(7, pdc.now_slot(), **fault))
+            entry = daemon.status()["inputs"][0]
+            return entry["state"] not in ("silent", "skewed") and entry  # as on a machine that has stalled
+
+        entry = eventually(entry_while_sending)
+        daemon.stop()
+    assert (entry["state"], words in entry["problem"]) == (state, True)
+    assert (entry["pmus_invalid"], entry["invalid"] > 0) == (int(state == "invalid"), state == "invalid")
+    assert set(pdcd.load(tmp_path / "archive")["7.stat"]) == {stat}

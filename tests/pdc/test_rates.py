@@ -1,10 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from c37118 import AnalogChannel, PhasorChannel, PmuConfig, Stat
 from c37118.layout import Layout
 from c37118.timing import slot_time
-from pdcd.stages.resample import AntiAliasFilter, Converter, Timed, described, half_window
+from pdcd.model.channels import Channels
+from pdcd.model.pmu import Pmu
+from pdcd.model.signals import SignalList
+from pdcd.model.table import PhasorTable
+from pdcd.stages.anti_alias import AntiAliasFilter, half_window
+from pdcd.stages.resample import Resample
 from pmud.compliance.bench import run_tests
 from pmud.compliance.plan import Depth, Plan
 from pmud.compliance.rig import Rig, Setup
@@ -13,21 +20,38 @@ from pmud.pipeline import Reports
 PMU = PmuConfig(1, "", [PhasorChannel("VA")], service_class="M", window_us=220_000)
 
 
+def signals_of(config, rate):
+    return SignalList([Pmu("1", config, rate)], rate)
+
+
+def resampled(kind, signals, rate, slots, rows):
+    """The slots and rows that come out, when the rows go in one at a time."""
+    stage = kind(rate)
+    stage.configure(signals)
+    present, quality = np.ones((1, 1), bool), np.zeros(1, np.uint8)
+    tables = [
+        stage.process(PhasorTable(signals, np.array([slot]), np.array([row], float), present, quality))
+        for slot, row in zip(slots, rows, strict=True)
+    ]
+    return np.concatenate([table.slots for table in tables]), np.concatenate(
+        [table.values for table in tables]
+    )
+
+
 def convert(kind, source_rate, rate, slots, spoil=None):
-    converter, found = kind(Layout([PMU]), source_rate, rate), []
-    for slot in slots:
-        values = np.array([0, 100, np.angle(np.exp(2j * np.pi * 1.5 * slot / source_rate)), 51.5, 0])
-        found += converter.add(Timed(slot, 0, spoil[slot] if slot in (spoil or ()) else values))
-    return np.array([frame.slot for frame in found]), np.array([frame.values for frame in found])
+    rows = {
+        slot: [0, 100, np.angle(np.exp(2j * np.pi * 1.5 * slot / source_rate)), 51.5, 0] for slot in slots
+    } | (spoil or {})
+    return resampled(kind, signals_of(PMU, source_rate), rate, slots, rows.values())
 
 
 @pytest.mark.parametrize(
     ("kind", "source_rate", "rate"),
     [
-        (Converter, 50, 10),
-        (Converter, 50, 100),
-        (Converter, 50, 60),
-        (Converter, 60, 25),
+        (Resample, 50, 10),
+        (Resample, 50, 100),
+        (Resample, 50, 60),
+        (Resample, 60, 25),
         (AntiAliasFilter, 50, 10),
         (AntiAliasFilter, 60, 25),
     ],
@@ -44,7 +68,7 @@ def test_every_instant_comes_once_with_its_true_value(kind, source_rate, rate):
     assert (rows[:, 0] == np.where(is_measured, 0, Stat.MODIFIED))[present].all()
 
 
-@pytest.mark.parametrize(("kind", "rate", "touched"), [(Converter, 100, 3), (AntiAliasFilter, 10, 11)])
+@pytest.mark.parametrize(("kind", "rate", "touched"), [(Resample, 100, 3), (AntiAliasFilter, 10, 11)])
 def test_a_bad_frame_marks_everything_made_from_it(kind, rate, touched):
     unsynchronised = np.array([0x2140, 100, 0, 51.5, 0])
     _, rows = convert(kind, 50, rate, range(1000, 1400), {1100: Layout([PMU]).absent(), 1300: unsynchronised})
@@ -54,7 +78,8 @@ def test_a_bad_frame_marks_everything_made_from_it(kind, rate, touched):
 
 def test_cfg3_says_what_was_done():
     picked, filtered, raised = (
-        described(PMU, 50, *how) for how in ((10, "pick"), (10, "filter"), (100, "pick"))
+        stage.configure(signals_of(PMU, 50)).configs[0]
+        for stage in (Resample(10), AntiAliasFilter(10), Resample(100))
     )
     assert [(pmu.phasors[0].modifications, pmu.service_class) for pmu in (picked, filtered, raised)] == [
         (8, ""),
@@ -68,25 +93,18 @@ class Downsampled:
 
     def __init__(self, pipeline, kind, rate):
         self.pipeline, self.kind, self.rate = pipeline, kind, rate
-        self.layout = Layout([PmuConfig(1, "", PMU.phasors * 3, nominal=pipeline.nominal)])
+        self.signals = signals_of(PmuConfig(1, "", PMU.phasors * 3, nominal=pipeline.nominal), pipeline.rate)
 
     def process(self, block):
         reports, source_rate = self.pipeline.process(block), self.pipeline.rate
         rows = np.column_stack(
             [reports.stat, np.abs(reports.phasors), np.angle(reports.phasors), reports.freq, reports.rocof]
         )
-        converter, first = (
-            self.kind(self.layout, source_rate, self.rate),
-            (int(reports.times_ns[0]) * source_rate + 10**8) // 10**9,
-        )
-        found = [
-            f
-            for slot, row in enumerate(rows, first)
-            for f in converter.add(Timed(slot, 0, row))
-            if f.values[0] != Stat.ABSENT
-        ]
-        values = np.array([frame.values for frame in found])
-        times = np.array([slot_time(frame.slot, self.rate) for frame in found])
+        first = (int(reports.times_ns[0]) * source_rate + 10**8) // 10**9
+        slots, values = resampled(self.kind, self.signals, self.rate, range(first, first + len(rows)), rows)
+        is_there = values[:, 0] != Stat.ABSENT
+        values = values[is_there]
+        times = np.array([slot_time(slot, self.rate) for slot in slots[is_there].tolist()])
         return Reports(
             times,
             values[:, 0].astype(int),
@@ -116,24 +134,30 @@ def test_the_filter_keeps_class_m(nominal, rate):
 
 
 def test_picking_does_not():
-    assert ("Out of band", "TVE") in failures_behind(Converter, 50, 10)
+    assert ("Out of band", "TVE") in failures_behind(Resample, 50, 10)
 
 
 @pytest.mark.parametrize(
     ("freq", "other", "is_good"), [(47.3, 50, True), (np.nan, 47.3, True), (50, 45, False)]
 )
 def test_the_filter_follows_each_phasor_across_an_open_breaker(freq, other, is_good):
-    converter = AntiAliasFilter(Layout([PmuConfig(1, "", PMU.phasors * 2)]), 50, 10)
-    deviations, found = np.array([np.nan_to_num(freq, nan=50), other]) - 50, []
-    for slot in range(100):
-        angles = np.angle(np.exp(2j * np.pi * deviations * slot / 50))
-        found += converter.add(Timed(slot, 0, np.array([0, 230, 230, *angles, freq, 0])))
-    stat, *sizes = found[-1].values[:3]
+    deviations = np.array([np.nan_to_num(freq, nan=50), other]) - 50
+    rows = [
+        [0, 230, 230, *np.angle(np.exp(2j * np.pi * deviations * slot / 50)), freq, 0] for slot in range(100)
+    ]
+    _, found = resampled(
+        AntiAliasFilter, signals_of(PmuConfig(1, "", PMU.phasors * 2), 50), 10, range(100), rows
+    )
+    stat, *sizes = found[-1, :3]
     assert (not int(stat) & Stat.VALIDITY) == is_good == (sizes == pytest.approx([230, 230]))
 
 
-@pytest.mark.parametrize(("kind", "rate"), [(AntiAliasFilter, 10), (Converter, 60)])
+@pytest.mark.parametrize(("kind", "rate"), [(AntiAliasFilter, 10), (Resample, 60)])
 def test_an_analog_that_wraps_is_never_averaged(kind, rate):
-    converter = kind(Layout([PmuConfig(1, "", analogs=[AnalogChannel("renamed")])]), 50, rate, ["tie.angle"])
-    rows = (Timed(slot, 0, np.array([0, 50, 0, 179.0 * (-1) ** (slot // 7)])) for slot in range(200))
-    assert {abs(frame.values[3]) for row in rows for frame in converter.add(row) if frame.slot > 20} == {179}
+    source = Pmu("1", PmuConfig(1, "", analogs=[AnalogChannel("tie.angle")]), 50).with_channels(
+        Channels([], [0], [])
+    )
+    renamed = replace(source, config=replace(source.config, analogs=[AnalogChannel("renamed")]))
+    rows = [[0, 50, 0, 179.0 * (-1) ** (slot // 7)] for slot in range(200)]
+    slots, found = resampled(kind, SignalList([renamed], 50), rate, range(200), rows)
+    assert set(np.abs(found[slots > 20, 3])) == {179}

@@ -18,7 +18,8 @@ import pdcd.cli
 import pmud.cli
 import pmud.plugin
 from pdcd.monitoring import metrics as pdcd_metrics
-from pdcd.settings import Settings as PdcdSettings
+from pdcd.protocols.registry import PROTOCOLS
+from pdcd.protocols.registry import SettingsFile as PdcdSettings
 from pmud import metrics as pmud_metrics
 from pmud.clocks.settings import CLOCK_KINDS
 from pmud.settings import Settings as PmudSettings
@@ -81,6 +82,9 @@ def _choices(annotation):
 
 def settings_keys():
     yield from _keys("setting pdcd ", PdcdSettings)
+    for protocol in PROTOCOLS:
+        yield from _keys("setting pdcd input.", protocol.input_settings)
+        yield from _keys("setting pdcd output.", protocol.output_settings)
     yield from _keys("setting pmud ", PmudSettings)
     for table, kinds in (("source", SOURCE_KINDS), ("clock", CLOCK_KINDS)):
         for kind, model in kinds.items():

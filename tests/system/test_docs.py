@@ -11,7 +11,8 @@ import c37118
 import pdcd.cli
 import pmud.cli
 from pdcd.monitoring import metrics as pdcd_metrics
-from pdcd.settings import Settings as PdcdSettings
+from pdcd.protocols.registry import PROTOCOLS
+from pdcd.protocols.registry import SettingsFile as PdcdSettings
 from pmud import metrics as pmud_metrics
 from pmud.clocks.settings import CLOCK_KINDS
 from pmud.settings import Settings as PmudSettings
@@ -36,9 +37,12 @@ def keys(annotation):
 
 
 def test_every_setting():
+    streams = [
+        model for protocol in PROTOCOLS for model in (protocol.input_settings, protocol.output_settings)
+    ]
     found = {
         key
-        for model in (PmudSettings, PdcdSettings, *SOURCE_KINDS.values(), *CLOCK_KINDS.values())
+        for model in (PmudSettings, PdcdSettings, *streams, *SOURCE_KINDS.values(), *CLOCK_KINDS.values())
         for key in keys(model)
     }
     assert {"wait_ms", "rocof"} < found

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from pdcd.settings import Settings as PdcdSettings
+from pdcd.protocols.registry import SettingsFile as PdcdSettings
 from pmud.settings import Settings as PmudSettings
 from synchrod.errors import UsageError
 from synchrod.settings import load_settings

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import importlib.metadata
-import itertools
 import logging
 import random
 import time
@@ -30,7 +29,10 @@ _CAUSES = {
 
 
 class Broker:
-    """The client's own reconnecting is off: it would buffer what the publishers must send in order."""
+    """The connection to one of the servers of `[nats]`. `problem` is empty while it is up.
+
+    The client library's own reconnecting is off: it would buffer what the spools must send in order.
+    """
 
     def __init__(self, settings: NatsSettings) -> None:
         self.settings = settings
@@ -50,19 +52,24 @@ class Broker:
         self._task: asyncio.Task[NoReturn] | None = None
 
     def start(self) -> None:
+        """Begin to connect, unless that has begun."""
         self._task = self._task or asyncio.create_task(self._keep_up())
 
     def subject(self, name: str, *more: str) -> str:
+        """Return a whole subject, such as "synchrod.north.data"."""
         return ".".join((self.settings.prefix, name, *more))
 
     async def client(self) -> Any:
-        """Waits for a connection."""
+        """Wait for a connection, and return its client."""
         while not (self._client and self._client.is_connected and self._is_up.is_set()):
-            await (asyncio.sleep(0.02) if self._is_up.is_set() else self._is_up.wait())
+            if self._is_up.is_set():  # the connection is lost, which `_keep_up` has yet to notice
+                await asyncio.sleep(0.02)
+            else:
+                await self._is_up.wait()
         return self._client
 
     async def ensure_stream(self, client: Any) -> None:
-        """One that exists is used as it is."""
+        """Create the stream if there is none. A stream that exists is used as it is."""
         settings, jetstream = self.settings, client.jetstream(timeout=TIMEOUT)
         try:
             info = await jetstream.stream_info(settings.stream)
@@ -80,65 +87,76 @@ class Broker:
         self.duplicate_window = info.config.duplicate_window
 
     async def _keep_up(self) -> NoReturn:
-        servers, delay, logged = list(self.settings.servers), None, ""
+        """Try the servers in turn, and pause after each round. An outage is logged once."""
+        servers = list(self.settings.servers)
         random.shuffle(servers)
-        has_flapped = False
-        for attempt, url in enumerate(itertools.cycle(servers), 1):
-            self._client, closed = self._nats.NATS(), asyncio.Event()
-            self._last_error = ""
+        delay: float | None = None
+        is_outage_logged = is_flapping = False
+        while True:
+            for url in servers:
+                reason, lasted_s = await self._run_connection(url, is_flapping)
+                if lasted_s is not None and lasted_s > _LASTING:
+                    delay = None
+                    is_outage_logged = is_flapping = False
+                elif lasted_s is not None:
+                    is_flapping = is_outage_logged
+                self._is_up.clear()
+                self.problem = f"the broker is away: {url}: {reason}"
+                await self._disconnect()
+                if not is_outage_logged:
+                    log.warning("%s; trying again", self.problem)
+                    is_outage_logged = True
+            delay = next_delay(delay)
+            await asyncio.sleep(min(delay, TIMEOUT))
 
-            async def on_closed(closed: asyncio.Event = closed) -> None:
-                closed.set()
+    async def _run_connection(self, url: str, is_flapping: bool) -> tuple[str, float | None]:
+        """Return why the connection ended, and how many seconds it lasted; None if it was never made."""
+        self._client = self._nats.NATS()
+        self._last_error = ""
+        closed = asyncio.Event()
 
-            try:
-                async with asyncio.timeout(2 * TIMEOUT):
-                    await self._client.connect(
-                        url, error_cb=self._on_error, closed_cb=on_closed, **self._options
-                    )
-                log.log(logging.DEBUG if has_flapped else logging.INFO, "connected to the broker at %s", url)
-                self.problem, connected = "", time.monotonic()
-                self._is_up.set()
-                while self._client.is_connected and not closed.is_set():
-                    with contextlib.suppress(TimeoutError):
-                        await asyncio.wait_for(closed.wait(), 0.5)
-                reason = self._last_error or "it closed the connection, or does not answer"
-                if time.monotonic() - connected > _LASTING:
-                    delay, logged, has_flapped = None, "", False
-                else:
-                    has_flapped = bool(logged)
-            except Exception as error:  # the client lets many kinds through
-                reason = self._last_error or describe(error)
-            self._is_up.clear()
-            self.problem = f"the broker is away: {url}: {reason}"
-            await self._disconnect()
-            if not logged:
-                log.warning("%s; trying again", logged := self.problem)
-            if attempt % len(servers) == 0:
-                await asyncio.sleep(min(delay := next_delay(delay), TIMEOUT))
-        raise AssertionError("a cycle has no end")
+        async def on_closed() -> None:
+            closed.set()
+
+        try:
+            async with asyncio.timeout(2 * TIMEOUT):
+                await self._client.connect(url, error_cb=self._on_error, closed_cb=on_closed, **self._options)
+        except Exception as error:  # the client lets many kinds through
+            return self._last_error or describe_error(error), None
+        log.log(logging.DEBUG if is_flapping else logging.INFO, "connected to the broker at %s", url)
+        connected_at = time.monotonic()
+        self.problem = ""
+        self._is_up.set()
+        while self._client.is_connected and not closed.is_set():
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(closed.wait(), 0.5)
+        reason = self._last_error or "it closed the connection, or does not answer"
+        return reason, time.monotonic() - connected_at
 
     async def _on_error(self, error: Exception) -> None:
         if not self._last_error and self._is_up.is_set() and "permissions" in str(error):
-            log.warning("the broker says: %s", describe(error))
-        self._last_error = describe(error)
+            log.warning("the broker says: %s", describe_error(error))
+        self._last_error = describe_error(error)
 
     async def _disconnect(self) -> None:
         with contextlib.suppress(Exception):
             await asyncio.wait_for(self._client.close(), TIMEOUT)
 
     async def close(self) -> None:
+        """Disconnect, and stop trying."""
         if self._task:
             await stop(self._task)
             await self._disconnect()
 
 
 async def stop(task: "asyncio.Task[Any]") -> None:
-    """The client library swallows a cancellation that comes at the wrong moment."""
+    """Cancel a task until it ends. The client library swallows a cancellation at the wrong moment."""
     while task.cancel():
         await asyncio.wait([task], timeout=0.05)
 
 
-def describe(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
+    """Return an error of the client library in words for the operator."""
     text = (
         _CAUSES.get(type(error).__name__)
         or getattr(error, "description", None)
@@ -164,6 +182,9 @@ def _login(settings: NatsSettings) -> dict[str, Any]:
         try:
             secret = settings.password_file.read_text("utf-8-sig").strip()
         except (OSError, UnicodeError) as error:
-            raise UsageError(f"password_file {settings.password_file}: {describe(error)}") from None
-        options |= {"user": settings.user, "password": secret} if settings.user else {"token": secret}
+            raise UsageError(f"password_file {settings.password_file}: {describe_error(error)}") from None
+        if settings.user:
+            options |= {"user": settings.user, "password": secret}
+        else:
+            options["token"] = secret
     return options

@@ -1,29 +1,48 @@
+"""From an aligned slot to a checked and filled table."""
+
 import math
 import struct
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from c37118 import Codec, Stat
-from pdcd.alignment.slots import AlignedSlot
-from pdcd.outputs.merger import Described, Merger
-from pdcd.settings import FillSettings
+from pdcd.alignment.input_timing import InputTiming
+from pdcd.alignment.slots import AlignedSlot, LaterFrame
+from pdcd.model.pmu import InputDescription
+from pdcd.outputs.feed import Feed
+from pdcd.outputs.sources import sources_of
+from pdcd.settings import Settings
 from tests.support import wire
 
 
+def sources(raw_configs, **options):
+    configs = [Codec().decode(raw).config for raw in raw_configs]
+    descriptions = [InputDescription("input", config.id, config, **options) for config in configs]
+    return sources_of([SimpleNamespace(description=each, timing=InputTiming()) for each in descriptions], 50)
+
+
+def settings(method):
+    return Settings(fill={"method": method, "max_gap": 3})
+
+
 def merger(method="predict", configs=None, **options):
-    configs = [Codec().decode(raw).config for raw in configs or (wire.cfg2(1), wire.cfg2(2))]
-    return Merger(
-        [Described(n, config, **options) for n, config in enumerate(configs)],
-        50,
-        FillSettings(method=method, max_gap=3),
-    )
+    tables = []
+    feed = Feed(tables.append, is_for_output=True)
+    feed.plan(settings(method), sources(configs or (wire.cfg2(1), wire.cfg2(2)), **options), 200)
+    return feed, tables
 
 
-def merge(merger, number, *frames, **more):
+def merge(merger, number, *frames, moved=(), following=None):
     """Each block's STAT, magnitude, angle, frequency and ROCOF; and the row."""
-    row = merger.merge(AlignedSlot(number, frames, np.array([not frame for frame in frames]), **more))
-    return row.values.reshape(5, -1).T, row
+    feed, tables = merger
+    later = {place: LaterFrame(*found) for place, found in (following or {}).items()}
+    missing = np.array([not frame for frame in frames])
+    flaws = feed.take(AlignedSlot(number, frames, missing, None, moved, later), 0)
+    (values,), (quality,) = tables[-1].values, tables[-1].time_quality
+    filled = [place in flaws.filled for place in range(len(frames))]
+    return values.reshape(5, -1).T, SimpleNamespace(values=values, quality=quality, filled=filled)
 
 
 def test_predict_follows_the_true_angle_and_is_bounded():
@@ -123,3 +142,12 @@ def test_a_frequency_sent_as_a_deviation_an_angle_beyond_pi_and_an_unknown_stat(
     )
     np.testing.assert_allclose(blocks[0][:4], [0, 1, 4 - 2 * math.pi, 50.25])
     assert blocks[1][0] == 0xFFFF & ~Stat.CONFIG_CHANGE
+
+
+def test_a_pmu_is_still_filled_after_its_neighbours_and_its_place_have_changed():
+    under_test = feed, _ = merger()
+    merge(under_test, 1, wire.data(1, 1), wire.data(2, 1, [(100.0, 0.0)]))
+    feed.plan(settings("hold"), sources([wire.cfg2(3), wire.cfg2(2), wire.cfg2(1, unit=7, format=13)]), 200)
+    blocks, row = merge(under_test, 2, None, None, None)
+    assert row.filled == [False, True, False]  # 3 is new, and 1 has another configuration
+    assert list(blocks[1][:2]) == [Stat.MODIFIED, 100]

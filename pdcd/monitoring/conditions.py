@@ -1,0 +1,129 @@
+"""An input's condition: one word for programs, and for people what is wrong.
+
+An input can have several faults at once. They are looked for from the worst to the mildest, and the first
+that is found gives the word.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from c37118 import Config
+from c37118.timing import SECOND, describe_rate, slot_time
+from pdcd.concentrator import Concentrator
+from pdcd.inputs.input import Input
+from pdcd.model.quality import Condition, Fault
+from pdcd.monitoring.newest_frames import Faults, newest_faults
+from synchrod.text import describe_duration, listing
+
+_DELIVERING = ("ok", "invalid", "unsynchronised", "off-grid", "other-rate", "skewed", "degraded")
+_STATE_OF = {Condition.INVALID: "invalid", Condition.UNSYNCHRONISED: "unsynchronised"}
+_SKEW_WORTH_TELLING = 2 * SECOND
+_INPUTS_AT_A_TIME = 25  # between two turns of the event loop
+_IDS_SHOWN = 8
+
+
+class InputCondition(NamedTuple):
+    """The state of one input. docs/metrics.md lists the words."""
+
+    source: Input
+    state: str
+    problem: str  # empty when nothing is wrong
+    faults: Faults  # of its newest frame
+
+    @property
+    def is_delivering(self) -> bool:
+        """Whether its frames reach their slots, good or not."""
+        return self.state in _DELIVERING
+
+
+def conditions(concentrator: Concentrator) -> Iterator[list[InputCondition]]:
+    """Yield the inputs' conditions, a few at a time, so that the caller can let the event loop run."""
+    inputs = concentrator.inputs
+    for start in range(0, len(inputs), _INPUTS_AT_A_TIME):
+        some = inputs[start : start + _INPUTS_AT_A_TIME]
+        yield [
+            InputCondition(source, *_state_of(concentrator, source, faults), faults)
+            for source, faults in zip(some, newest_faults(some), strict=True)
+        ]
+
+
+def _state_of(concentrator: Concentrator, source: Input, faults: Faults) -> tuple[str, str]:
+    if not source.is_connected or source.config is None:
+        reasons = (path.why_down or "its configuration describes no possible frame" for path in source.paths)
+        return "down", "; ".join(dict.fromkeys(reasons)) + _config_advice(source)
+    return (
+        _why_not_delivering(concentrator, source)
+        or _fault_of_data(concentrator, source, source.config, faults)
+        or _fault_of_paths(source)
+        or ("ok", "")
+    )
+
+
+def _config_advice(source: Input) -> str:
+    if source.settings.config_file and source.stored_config is None:
+        return "; it has signalled a change, so check its config_file and reload"
+    return ""
+
+
+def _why_not_delivering(concentrator: Concentrator, source: Input) -> tuple[str, str] | None:
+    timing = source.timing
+    period = slot_time(timing.stride, concentrator.aligner.rate)
+    if not timing.offsets or time.monotonic_ns() - timing.last_arrival > SECOND + 2 * period:
+        reasons = [
+            source.stamp_problem,
+            *(path.adapter.complaint for path in source.paths),
+            "no data is coming",
+        ]
+        return "silent", f"connected, but {next(filter(None, reasons))}{_config_advice(source)}"
+    if timing.lead:
+        return "wrong-clock", f"connected, but its clock is {_describe_lead(timing.lead)}"
+    if timing.window and concentrator.counters.sent:
+        lag = timing.typical_offset - timing.window.offset
+        if lag > timing.window.wait:
+            how_late = describe_duration(lag / 1e9)
+            return "late", f"its frames come {how_late} after the wait starts, and miss their slots"
+    return None
+
+
+def _fault_of_data(
+    concentrator: Concentrator, source: Input, config: Config, faults: Faults
+) -> tuple[str, str] | None:
+    flagged = ""
+    if faults:
+        worst = _worst(list(faults.values()))
+        flagged = worst.reason
+        if len(faults) < len(config.pmus):
+            ids = listing([config.pmus[block].id for block in faults], _IDS_SHOWN)
+            flagged = f"{len(faults)} of its {len(config.pmus)} PMUs ({ids}): {worst.reason}"
+        elif worst.condition in _STATE_OF:
+            return _STATE_OF[worst.condition], worst.reason
+    also = f"; {flagged}" if flagged else ""
+    if source.stamp_problem:
+        return "off-grid", source.stamp_problem + also
+    skew = concentrator.host_offset - source.timing.typical_offset
+    if abs(skew) > _SKEW_WORTH_TELLING:
+        clock = f"its clock is {_describe_lead(skew)}, or this host's is wrong"
+        return "skewed", f"connected, but {clock}; its data is used{also}"
+    if config.rate != concentrator.aligner.rate:
+        rates = f"it sends {describe_rate(config.rate)}, not {concentrator.aligner.rate}"
+        return "other-rate", f"{rates}; only its frames that fall on a slot are used{also}"
+    return ("degraded", flagged) if flagged else None
+
+
+def _worst(faults: Sequence[Fault]) -> Fault:
+    return min(faults, key=lambda fault: (fault.condition.value, fault.reason))
+
+
+def _fault_of_paths(source: Input) -> tuple[str, str] | None:
+    for path in source.paths:
+        if path.adapter.warning:
+            return "degraded", path.adapter.warning
+        if not path.is_used:
+            reason = path.why_down or "it has another configuration"
+            return "degraded", f"its path {path.address} is not used: {reason}"
+    return None
+
+
+def _describe_lead(lead_ns: int) -> str:
+    return f"{describe_duration(lead_ns / 1e9)} {'ahead' if lead_ns > 0 else 'behind'}"

@@ -1,0 +1,93 @@
+"""The tables that stand once in pdcd's settings file."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+
+from c37118.net.address import parse_address
+from pdcd.settings.applications import Subject
+from synchrod.http_settings import ListenerSettings
+from synchrod.links import TlsSettings
+from synchrod.settings import AnyCase, LocalPath, Rate, Section, Text, http_address
+
+FillMethod = Literal["none", "hold", "predict", "interpolate", "neighbours"]
+Wait = Annotated[float, Field(ge=0, le=30_000)]
+#: Lets a list of one be written without its brackets.
+OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+
+
+class PdcSettings(Section):
+    """`[pdc]`: the grid of slots, and how long a slot waits for its frames."""
+
+    rate: Rate = 50
+    wait_ms: Wait = 200.0
+    wait_mode: Annotated[Literal["relative", "absolute"], AnyCase] = "relative"
+    state_dir: LocalPath | None = Field(default=None, validate_default=True)
+
+    @field_validator("state_dir", mode="after")
+    @classmethod
+    def _default_state_dir(cls, folder: Path | None, info: ValidationInfo) -> Path | None:
+        if folder:
+            return folder
+        if from_systemd := os.environ.get("STATE_DIRECTORY"):
+            return Path(from_systemd.partition(":")[0], "configurations")
+        settings_path: Path | None = (info.context or {}).get("path")
+        return settings_path.with_suffix(".state") if settings_path else None
+
+
+class FillSettings(Section):
+    """`[fill]`: what stands in for a missing block, and for how many frames."""
+
+    method: Annotated[FillMethod, AnyCase] = "none"
+    max_gap: Annotated[int, Field(ge=0, le=10_000)] = 5
+
+
+class ArchiveSettings(Section):
+    """`[archive]`: where the inputs' frames are recorded, and how long they are kept."""
+
+    path: LocalPath
+    segment_s: Annotated[float, Field(ge=1, le=86_400)] = 600.0
+    max_age_days: Annotated[float, Field(gt=0)] | None = None
+    max_size_gb: Annotated[float, Field(gt=0)] | None = None
+    buffer_mb: Annotated[float, Field(gt=0, le=100_000)] = 64.0
+
+
+def _check_server(url: str) -> str:
+    if "@" in url:
+        raise ValueError("a server's address takes no password; see user and password_file")
+    return f"nats://{parse_address(url, 'nats', 4222)}"
+
+
+class NatsSettings(Section):
+    """`[nats]`: the broker that all subjects use."""
+
+    servers: Annotated[
+        tuple[Annotated[Text, AfterValidator(_check_server)], ...],
+        OneOrMore,
+        Field(min_length=1, max_length=16),
+    ] = ("nats://127.0.0.1:4222",)
+    stream: Subject = "SYNCHROD"
+    prefix: Subject = "synchrod"
+    replicas: Annotated[int, Field(ge=1, le=5)] = 1
+    max_age_hours: Annotated[float, Field(ge=0.1, le=100_000)] = 1.0
+    spool_s: Annotated[float, Field(ge=1, le=3600)] = 300.0
+    spool_mb: Annotated[float, Field(gt=0, le=100_000)] = 256.0
+    user: Text | None = None
+    password_file: LocalPath | None = None
+    tls: TlsSettings | None = None
+
+    @model_validator(mode="after")
+    def _check_login(self) -> Self:
+        if self.user and not self.password_file:
+            raise ValueError("user needs password_file")
+        if self.tls:
+            self.tls.context(listens=False)
+        return self
+
+
+class HttpSettings(ListenerSettings):
+    """`[http]`: the listener for the page, the status and the metrics."""
+
+    listen: Annotated[Text, http_address(9420)] = "127.0.0.1:9420"

@@ -1,0 +1,58 @@
+"""Which stages a live table goes through, and in what order.
+
+    decoded slot -> measurement stages -> the applications
+                           |
+                           +-> output stages -> select -> resample -> an output's adapter
+
+`select` and `resample` follow each output's own settings, and `outputs/shape.py` makes them.
+"""
+
+from collections.abc import Sequence
+from typing import Self
+
+from pdcd.model.signals import SignalList
+from pdcd.model.stage import Stage
+from pdcd.model.table import PhasorTable
+from pdcd.settings import Settings
+from pdcd.stages.check import Check
+from pdcd.stages.fill import Fill
+from pdcd.stages.mark_picked import MarkPicked
+
+
+def measurement_stages(settings: Settings) -> list[Stage]:
+    """Return the stages that settle what was measured, for the outputs and the applications alike.
+
+    They also get blocks ahead of their time, for interpolation. So each must treat a row by itself.
+    """
+    return [Check()]
+
+
+def output_stages(settings: Settings) -> list[Stage]:
+    """Return the further stages that only the outputs and the page get. They see every slot, in order."""
+    return [Fill(settings.fill), MarkPicked()]
+
+
+class Chain(Stage):
+    """Several stages as one."""
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self._stages = stages
+
+    def configure(self, signals: SignalList) -> SignalList:
+        """Configure each stage for the signals of the one before."""
+        for stage in self._stages:
+            signals = stage.configure(signals)
+        return signals
+
+    def process(self, table: PhasorTable) -> PhasorTable:
+        """Pass the table through each stage in turn."""
+        for stage in self._stages:
+            table = stage.process(table)
+        return table
+
+    def take_over(self, earlier: Self) -> None:
+        """Let each stage take over from the earlier stage of its own class."""
+        earlier_stages = {type(stage): stage for stage in earlier._stages}
+        for stage in self._stages:
+            if type(stage) in earlier_stages:
+                stage.take_over(earlier_stages[type(stage)])
