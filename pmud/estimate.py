@@ -25,17 +25,20 @@ from synchrod.output import open_output
 from synchrod.plots import check_plot_path
 from synchrod.progress import progress_bar
 from synchrod.tables.cells import cell, write_header
+from synchrod.tables.row_times import not_utc
 from synchrod.text import describe_duration
 from synchrod.times import format_time
 
 log = logging.getLogger("pmud")
 
 _START_ERROR_NS = 0.41e9  # with a PPS channel, the start only has to name the second
-_RECORDER_TOLERANCE = 5e-4
+_RECORDER_TOLERANCE = 5e-4  # the share by which a recorder's true sample rate may differ from the stated one
 
 
 @dataclass(frozen=True)
 class Request:
+    """The options of `pmud estimate`. None or an empty list means that an option was not given."""
+
     path: Path
     estimator: str
     nominal: int | None
@@ -52,12 +55,16 @@ class Request:
 
 
 def estimate_file(request: Request, output: Path | None) -> None:
+    """Run a file through the daemon's pipeline, and write a CSV row for each report. Raises `Failure`."""
     if request.plot:
         check_plot_path(request.plot)
     with progress_bar(f"Reading {request.path.name}", None):
         recording = open_recording(request.path, request.encoding, request.sample_rate, request.sv_id)
+    if recording.zone and request.start_ns is None:
+        raise Failure(f"{request.path}: {not_utc(recording.zone, '--start')}")
     source, pipeline = _assemble(recording, request)
-    components = SEQUENCES["all" if request.all_sequences else "positive"] if request.phases else ()
+    wanted = "all" if request.all_sequences else "positive"
+    components = SEQUENCES[wanted] if request.phases else ()
     channels = phasor_channels(source.info, components)
     for place, component in enumerate(components, len(source.info.channels)):
         channels[place] = replace(channels[place], name=SEQUENCE_NAMES[component])
@@ -94,18 +101,21 @@ def _warn_of_flags(pipeline: Pipeline, total: int, flagged: int, unsynchronised:
             reason = COARSE_EDGE
         log.warning("STAT says unsynchronised: %s (see --start)", reason)
     if flagged:
-        hint = f"; is it clipped, or not a {pipeline.nominal} Hz signal (see --nominal)?" * (
-            2 * flagged > total
-        )
+        hint = ""
+        if 2 * flagged > total:
+            hint = f"; is it clipped, or not a {pipeline.nominal} Hz signal (see --nominal)?"
         log.warning("%d of %d reports are marked as invalid in STAT%s", flagged, total, hint)
 
 
 def _assemble(recording: Recording, request: Request) -> tuple[Wired, Pipeline]:
+    """Return the recording as a source with the chosen channels, and the pipeline that it feeds."""
     nominal = request.nominal or recording.nominal or 50
     # Whoever gives the start vouches for it; otherwise the time is as good as the file claims.
-    start_ns, clock = recording.start_ns or 0, recording.clock
+    start_ns = recording.start_ns or 0
+    clock = recording.clock
     if request.start_ns is not None:
-        start_ns, clock = request.start_ns, ClockState(True, None)
+        start_ns = request.start_ns
+        clock = ClockState(True, None)
     if request.pps_channel and clock.locked:
         clock = ClockState(False, _START_ERROR_NS)
     playback = Playback(recording, start_ns)
@@ -123,7 +133,7 @@ def _assemble(recording: Recording, request: Request) -> tuple[Wired, Pipeline]:
 
 
 def _wiring(recording: Recording, request: Request) -> list[ChannelSettings]:
-    """The chosen channels in the order given, or all but the pulses; then any phases not among them."""
+    """Return the chosen channels in the order given, or all but the pulses; then any other phases."""
     channels = recording.channels
     phases = [find_channel(channels, name) for name in request.phases]
     if len(set(phases)) != len(phases):
@@ -149,6 +159,7 @@ def _reports(source: Wired, pipeline: Pipeline, recording: Recording, quiet: boo
 
 
 def _values(reports: Reports, phasors: NDArray[np.complex128]) -> Floats:
+    """Return a row for each report: each magnitude and angle in degrees, then frequency and ROCOF."""
     values = np.empty((len(phasors), 2 * phasors.shape[1] + 2))
     values[:, 0:-2:2] = np.abs(phasors)
     values[:, 1:-2:2] = np.angle(phasors + 0j, deg=True)  # adding 0 clears the sign of a zero

@@ -17,6 +17,8 @@ VALUES_PER_PIECE = 1 << 18
 
 @dataclass(frozen=True)
 class Recording:
+    """Evenly spaced samples of several channels, and what the file says of their time."""
+
     paths: tuple[Path, ...]
     sample_rate: float
     channels: tuple[Channel, ...]
@@ -26,3 +28,4 @@ class Recording:
     clock: ClockState = field(default_factory=ClockState)  # what the file claims for that time
     nominal: int | None = None
     groups: tuple[Group, ...] = ()
+    zone: str = ""  # a zone other than UTC that the file's dates are in; its start is then unknown
