@@ -22,6 +22,8 @@ _R = TypeVar("_R")
 
 
 class LogLevel(StrEnum):
+    """The values of --log-level, from the most talkative to the least."""
+
     debug = "debug"
     info = "info"
     warning = "warning"
@@ -38,11 +40,12 @@ LogLevelOption = Annotated[LogLevel, typer.Option(case_sensitive=False, help="Th
 
 
 def examples(*lines: str) -> str:
-    """An epilog that keeps its line breaks."""
+    """Return these command lines as a help epilog that keeps its line breaks."""
     return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
 
 
 def make_app(program: str, summary: str, epilog: str, other_examples: str) -> typer.Typer:
+    """Return a program's command line, with --version and the `example` command already in it."""
     app = typer.Typer(
         name=program,
         help=summary,
@@ -78,18 +81,25 @@ def make_app(program: str, summary: str, epilog: str, other_examples: str) -> ty
 
 
 def exit_on_signal(status: int = 0) -> None:
-    """End at once, even inside the compiler or a blocked write. For when nothing would need closing."""
+    """Make SIGTERM and SIGINT end the process at once, even inside the compiler or a blocked write.
+
+    Nothing is closed or flushed, so use it only while nothing needs that.
+    """
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(status))
 
 
 def handle_signals_while_starting() -> None:
-    """Until the event loop takes over. Call it before the slow imports."""
+    """Exit on SIGTERM or SIGINT and ignore SIGHUP, until the event loop takes over.
+
+    Call it before the slow imports.
+    """
     exit_on_signal()
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
 
 def run_app(app: typer.Typer, program: str) -> None:
+    """Run the command line, and turn a `Failure` or an OS error into one line and an exit status."""
     # The matrices are small; idle BLAS threads would only spin beside the real-time work.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if hasattr(sys.stdout, "reconfigure"):
@@ -107,7 +117,7 @@ def run_app(app: typer.Typer, program: str) -> None:
 
 
 def checked(option: str, check: Callable[[_T], _R], value: _T | None) -> _R | None:
-    """An option's value through a check that raises ValueError."""
+    """Return `check(value)`, or None for no value. A ValueError becomes a usage error about the option."""
     try:
         return None if value is None else check(value)
     except ValueError as error:
@@ -115,6 +125,7 @@ def checked(option: str, check: Callable[[_T], _R], value: _T | None) -> _R | No
 
 
 def print_check(path: Path, meaning: Iterable[str], doubts: Iterable[str]) -> None:
+    """Print that a settings file is valid and what it means, and log each doubt as a warning."""
     print(printable(f"{path} is valid."), *(f"  {printable(line)}" for line in meaning), sep="\n")
     for doubt in doubts:
         logging.warning("%s", doubt)

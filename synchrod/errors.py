@@ -19,7 +19,7 @@ class UsageError(Failure):
 
 @contextmanager
 def blame(path: Path) -> Iterator[None]:
-    """Turns a reader's ValueError into a failure that names the file."""
+    """Turn a reader's ValueError into a failure that names the file."""
     try:
         yield
     except ValueError as error:

@@ -9,6 +9,7 @@ _ON_PYPI = {"nats": "nats-py"}
 
 
 def import_extra(module: str, extra: str) -> Any:
+    """Return an optional module, or raise a `Failure` that says how to install it or its `extra`."""
     try:
         return import_module(module)
     except ImportError:

@@ -1,4 +1,9 @@
-"""/metrics, /healthz, /readyz and /status, and who may ask for them."""
+"""/metrics, /healthz, /readyz and /status, and who may ask for them.
+
+A reload of the settings must succeed whole or change nothing. So a change of the listener has two halves,
+around the rest of the reload. The first half does all that can fail, such as reading the token and binding a
+new port. The second half runs only if the rest succeeded, and switches to the new settings.
+"""
 
 import asyncio
 import base64
@@ -8,7 +13,7 @@ import logging
 import ssl
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -31,30 +36,40 @@ _HEADERS = {
 
 
 class Observable(Protocol):
-    @property
-    def program(self) -> str: ...
+    """What a daemon must offer to be served by an `HttpListener`."""
 
     @property
-    def metric_groups(self) -> Sequence[MetricGroup]: ...
+    def program(self) -> str:
+        """The name that begins each metric's name, such as "pmud"."""
+
+    @property
+    def metric_groups(self) -> Sequence[MetricGroup]:
+        """The metrics to read from the status."""
 
     async def status(self) -> Status:
-        """A snapshot that shares nothing with the daemon, so that another thread may read it."""
+        """Return a snapshot that shares nothing with the daemon, so that another thread may read it."""
 
     def why_not_ready(self) -> str:
-        """Empty while the daemon delivers data."""
+        """Return why the daemon delivers no data, or an empty text while it does."""
 
 
-def _rules(settings: ListenerSettings) -> tuple[LinkOptions, bytes | None]:
-    return LinkOptions(allow=settings.allow), settings.token()
+class _Rules(NamedTuple):
+    addresses: LinkOptions
+    token: bytes | None
+
+
+def _rules(settings: ListenerSettings) -> _Rules:
+    return _Rules(LinkOptions(allow=settings.allow), settings.token())
 
 
 class _Guard:
-    """Who may ask. A browser gives the token as the password of any user."""
+    """Decides who may ask. A browser gives the token as the password of any user."""
 
     def __init__(self) -> None:
-        self.rules: tuple[LinkOptions, bytes | None] = LinkOptions(allow=()), None
+        self.rules = _Rules(LinkOptions(allow=()), None)  # nobody, until the settings are applied
 
     def check(self, request: web.Request) -> None:
+        """Raise 403 for an address that is not allowed, and 401 for a missing or wrong token."""
         addresses, token = self.rules
         if not (request.remote and addresses.allows(request.remote)):
             raise web.HTTPForbidden(text="this address is not in [http] allow\n")
@@ -71,52 +86,65 @@ class _Guard:
 
 
 class HttpListener:
+    """A daemon's HTTP port. `address` is where it listens, or None while it is closed."""
+
     def __init__(self, daemon: Observable, more_routes: Sequence[web.RouteDef] = ()) -> None:
         self.address: Address | None = None
-        self._daemon, self._more_routes = daemon, more_routes
+        self._daemon = daemon
+        self._more_routes = more_routes
         self._settings: ListenerSettings | None = None
         self._tls: ssl.SSLContext | None = None
-        self._guard, self._authorities = _Guard(), b""
+        self._guard = _Guard()
+        self._authorities = b""
         self._open = AsyncExitStack()
 
     def moving_to(self, settings: ListenerSettings | None) -> AbstractAsyncContextManager[None]:
-        """The change holds only if the body succeeds."""
+        """Return a context that applies these settings if its body succeeds. None closes the port."""
         if settings and self._settings and settings.listen == self._settings.listen:
             return self._renewing(self._settings, settings)
         return self._rebinding(settings)
 
     @asynccontextmanager
     async def _renewing(self, old: ListenerSettings, settings: ListenerSettings) -> AsyncIterator[None]:
+        """Keep the port, and take the new rules and certificate."""
         if (settings.url, settings.authorities()) != (old.url, self._authorities):
             raise UsageError("switching [http] tls, or changing its ca, needs a restart or another port")
         rules = _rules(settings)
         yield
         if settings.tls and self._tls:
             settings.tls.load_into(self._tls)
-        self._settings, self._guard.rules = settings, rules
+        self._settings = settings
+        self._guard.rules = rules
 
     @asynccontextmanager
     async def _rebinding(self, settings: ListenerSettings | None) -> AsyncIterator[None]:
-        """The new address is taken before the old one is given up."""
-        guard, tls, address = _Guard(), None, None
+        """Bind the new address before the old one is given up."""
+        guard = _Guard()
+        tls = None
+        address = None
         async with AsyncExitStack() as new:
             if settings:
-                guard.rules, tls = (
-                    _rules(settings),
-                    settings.tls.context(listens=True) if settings.tls else None,
-                )
+                guard.rules = _rules(settings)
+                if settings.tls:
+                    tls = settings.tls.context(listens=True)
                 app = _application(self._daemon, self._more_routes, guard.check)
                 address = await new.enter_async_context(_serve(settings, app, tls))
             yield
-            old, self._open = self._open, new.pop_all()
-        self._settings, self._guard, self._tls, self.address = settings, guard, tls, address
+            old = self._open
+            self._open = new.pop_all()
+        self._settings = settings
+        self._guard = guard
+        self._tls = tls
+        self.address = address
         if settings:
-            self._authorities, url = settings.authorities(), f"http{'s' * bool(tls)}://{address}"
-            page = f"; the page on {url}" * bool(self._more_routes)
+            self._authorities = settings.authorities()
+            url = f"{settings.scheme}://{address}"
+            page = f"; the page on {url}" if self._more_routes else ""
             log.info("status and metrics on %s/status and /metrics%s", url, page)
         await old.aclose()
 
     async def close(self) -> None:
+        """Stop listening, and end the open connections."""
         await self._open.aclose()
 
 
@@ -152,9 +180,10 @@ def _application(
         return response
 
     app = web.Application(middlewares=[guarded])
-    app.add_routes(
-        [web.get(f"/{handler.__name__}", handler) for handler in (metrics, status, healthz, readyz)]
-    )
+    app.router.add_get("/metrics", metrics)
+    app.router.add_get("/status", status)
+    app.router.add_get("/healthz", healthz)
+    app.router.add_get("/readyz", readyz)
     app.add_routes(more_routes)
     return app
 
@@ -173,7 +202,8 @@ async def _serve(
             await web.TCPSite(runner, *address, ssl_context=tls).start()
         except OSError as error:
             raise Failure(f"cannot listen on {settings.url}: {describe_os_error(error)}") from None
-        yield address._replace(port=runner.addresses[0][1])
+        _, port, *_ = runner.addresses[0]
+        yield address._replace(port=port)
     finally:
         await runner.cleanup()
 

@@ -14,20 +14,29 @@ _SHORTEST_TOKEN = 16
 
 
 class ListenerSettings(Section):
+    """Where the HTTP port listens, and who may use it."""
+
     listen: str
     allow: tuple[Text, ...] | None = None
     tls: TlsSettings | None = None
     token_file: LocalPath | None = None
 
     @property
+    def scheme(self) -> str:
+        """The start of the listener's URL: "https" with TLS, else "http"."""
+        return "https" if self.tls else "http"
+
+    @property
     def url(self) -> str:
-        return f"http{'s' * bool(self.tls)}://{self.listen}"
+        """The address to listen on, as a URL for messages."""
+        return f"{self.scheme}://{self.listen}"
 
     def authorities(self) -> bytes:
+        """Return the certificates that a client's must be signed by; empty if none is asked for."""
         return self.tls.authorities() if self.tls else b""
 
     def token(self) -> bytes | None:
-        """Raises ValueError."""
+        """Read the token from its file, or return None if there is no such setting. Raises ValueError."""
         if self.token_file is None:
             return None
         try:
@@ -43,6 +52,7 @@ class ListenerSettings(Section):
         return words[0].encode()
 
     def doubts(self) -> list[str]:
+        """Return a warning if other hosts can reach the port unguarded, or send the token unencrypted."""
         if is_loopback(parse_address(self.listen).host):
             return []
         if self.token_file and not self.tls:

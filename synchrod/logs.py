@@ -55,6 +55,7 @@ class _BackgroundHandler(logging.Handler):
 
 @contextmanager
 def daemon_logging(level: str) -> Iterator[None]:
+    """Log time-stamped lines of `level` and above from a background thread, while the context lasts."""
     handler = _BackgroundHandler()
     handler.setFormatter(_Formatter("%(asctime)s %(levelname)s %(message)s"))
     logging.basicConfig(level=level.upper(), handlers=[handler], force=True)
@@ -72,6 +73,7 @@ def _name_warnings(record: logging.LogRecord) -> bool:
 
 
 def command_logging(program: str) -> None:
+    """Log warnings and errors at once, each after the program's name."""
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(f"{program}: %(kind)s%(message)s"))
     handler.addFilter(_name_warnings)

@@ -15,6 +15,7 @@ from prometheus_client.metrics_core import Metric as Family
 
 Status = dict[str, Any]
 
+# The upper bounds of the buckets, in seconds.
 _BOUNDS = (
     0.0001,
     0.00025,
@@ -36,17 +37,19 @@ _BOUNDS = (
 
 
 class Histogram:
-    """Of durations in seconds."""
+    """Counts durations in fixed buckets from 0.1 ms to 2 s."""
 
     def __init__(self) -> None:
         self._counts = [0] * (len(_BOUNDS) + 1)
         self._sum = 0.0
 
     def observe(self, seconds: float) -> None:
+        """Count one duration. A negative one adds nothing to the sum."""
         self._counts[bisect_left(_BOUNDS, seconds)] += 1
         self._sum += max(seconds, 0.0)
 
     def snapshot(self) -> Status:
+        """Return the count, the sum in seconds, and the cumulative count up to each bound."""
         totals = list(accumulate(self._counts))
         buckets = dict(zip([*map(str, _BOUNDS), "+Inf"], totals, strict=True))
         return {"count": totals[-1], "sum": self._sum, "buckets": buckets}
@@ -54,6 +57,8 @@ class Histogram:
 
 @dataclass(frozen=True)
 class Metric:
+    """One Prometheus metric, and the status key that holds its value."""
+
     name: str
     type: Literal["counter", "gauge", "histogram"]
     key: str  # in the status
@@ -62,7 +67,10 @@ class Metric:
 
 @dataclass(frozen=True)
 class MetricGroup:
-    """Metrics read from the status itself (`path` empty), from a part `a.b` of it, or from each of a list."""
+    """Metrics that are read from the same part of the status.
+
+    An empty `path` means the status itself, and `a.b` a part of it. A list gives a series for each entry.
+    """
 
     path: str
     labels: Mapping[str, str]  # label name to key
@@ -70,6 +78,7 @@ class MetricGroup:
 
 
 def output_metrics(program: str) -> MetricGroup:
+    """Return the metrics of a daemon's outputs, labelled by URL and ID."""
     prefix = f"{program}_output"
     return MetricGroup(
         "outputs",
@@ -85,6 +94,7 @@ def output_metrics(program: str) -> MetricGroup:
 
 
 def reload_metrics(program: str) -> MetricGroup:
+    """Return the counters of reloads that succeeded and that failed."""
     done = Metric(f"{program}_reloads_total", "counter", "reloads", "Settings reloaded on SIGHUP")
     failed = Metric(
         f"{program}_reloads_failed_total", "counter", "reloads_failed", "Reloads that were refused"
@@ -106,14 +116,23 @@ class _Scrape:
         info.add_metric([self.status["version"]], 1)
         yield info
         for group in self.groups:
-            found: Any = self.status
-            for key in filter(None, group.path.split(".")):
-                found = found and found.get(key)
-            entries = [found] if isinstance(found, dict) else found or []
+            entries = _entries(self.status, group.path)
             labelled = [([str(entry[key]) for key in group.labels.values()], entry) for entry in entries]
             for metric in group.metrics:
                 yield _family(metric, list(group.labels), labelled)
         yield from _PROCESS.collect()
+
+
+def _entries(status: Status, path: str) -> list[Status]:
+    """Return the parts of the status at a dotted path: one, each of a list, or none if it is missing."""
+    found: Any = status
+    for key in filter(None, path.split(".")):
+        if not found:
+            break
+        found = found.get(key)
+    if isinstance(found, dict):
+        return [found]
+    return found or []
 
 
 def _family(metric: Metric, names: list[str], labelled: list[tuple[list[str], Status]]) -> Family:
@@ -131,4 +150,5 @@ def _family(metric: Metric, names: list[str], labelled: list[tuple[list[str], St
 
 
 def render_metrics(program: str, groups: Iterable[MetricGroup], status: Status) -> bytes:
+    """Return the groups' metrics and those of the process, in Prometheus's text format."""
     return generate_latest(_Scrape(program, groups, status))

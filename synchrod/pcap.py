@@ -1,4 +1,7 @@
-"""The pcap and pcapng containers. dpkt's reader takes every pcapng interface to be like the first."""
+"""The pcap and pcapng containers.
+
+The reader is our own: dpkt's takes every pcapng interface to have the first one's link type and clock.
+"""
 
 import struct
 from collections.abc import Iterator
@@ -16,7 +19,10 @@ _PCAP_KINDS = {
     b"\x4d\x3c\xb2\xa1": ("<", 1),
 }
 _PCAPNG = b"\x0a\x0d\x0d\x0a"
-_INTERFACE_BLOCK, _OLD_PACKET_BLOCK, _SIMPLE_PACKET_BLOCK, _PACKET_BLOCK = 1, 2, 3, 6
+_INTERFACE_BLOCK = 1
+_OLD_PACKET_BLOCK = 2
+_SIMPLE_PACKET_BLOCK = 3
+_PACKET_BLOCK = 6
 _RESOLUTION_OPTION = 9
 _LARGEST_RECORD = 16 << 20
 
@@ -29,16 +35,25 @@ DAMAGE = (DamagedCapture, *ZIP_DAMAGE)
 
 
 class Packet(NamedTuple):
+    """One captured packet, from its link-layer header on."""
+
     link_type: int
     time_ns: int  # 0 when the file gives none
     data: bytes
 
 
+class _Interface(NamedTuple):
+    link_type: int
+    ticks_per_second: int
+
+
 def is_capture(head: bytes) -> bool:
+    """Return whether a file that starts with these bytes is pcap or pcapng."""
     return head[:4] in _PCAP_KINDS or head[:4] == _PCAPNG
 
 
 def read_packets(file: BinaryIO) -> Iterator[Packet]:
+    """Return the file's packets in order. Raises `DamagedCapture` where it can be read no further."""
     magic = file.read(4)
     if not is_capture(magic):
         raise DamagedCapture("it is not a pcap or pcapng file")
@@ -62,19 +77,22 @@ def _pcap(file: BinaryIO, order: str, unit_ns: int) -> Iterator[Packet]:
 
 
 def _pcapng(file: BinaryIO) -> Iterator[Packet]:
-    order, raw_type = "<", _PCAPNG
-    interfaces: list[tuple[int, int]] = []  # link type, and ticks in a second
+    order = "<"
+    raw_type = _PCAPNG  # the caller has read the first block's type
+    interfaces: list[_Interface] = []
     while raw_type:
         head = _read(file, 8)
-        if raw_type == _PCAPNG:
-            order, interfaces = ">" if head[4] == 0x1A else "<", []
+        if raw_type == _PCAPNG:  # a new section, with its own byte order and interfaces
+            order = ">" if head[4] == 0x1A else "<"
+            interfaces = []
         block_type, size = struct.unpack(order + "II", raw_type + head[:4])
         body = head[4:] + _read(file, size - 12)
         try:
             if block_type == _INTERFACE_BLOCK:
-                interfaces.append((struct.unpack_from(order + "H", body)[0], _ticks_per_second(body, order)))
+                (link_type,) = struct.unpack_from(order + "H", body)
+                interfaces.append(_Interface(link_type, _ticks_per_second(body, order)))
             elif block_type == _SIMPLE_PACKET_BLOCK:
-                yield Packet(interfaces[0][0], 0, body[4:-4])
+                yield Packet(interfaces[0].link_type, 0, body[4:-4])
             elif block_type in (_PACKET_BLOCK, _OLD_PACKET_BLOCK):
                 layout = "4I" if block_type == _PACKET_BLOCK else "H2x3I"
                 interface, high, low, length = struct.unpack_from(order + layout, body)
@@ -86,10 +104,14 @@ def _pcapng(file: BinaryIO) -> Iterator[Packet]:
 
 
 def _ticks_per_second(interface: bytes, order: str) -> int:
+    """Return the resolution of an interface's time stamps, from its options. The default is 1 µs."""
     at = 8
     while at + 8 < len(interface):
         code, length = struct.unpack_from(order + "HH", interface, at)
         if code == _RESOLUTION_OPTION:
-            return int((2 if interface[at + 4] & 0x80 else 10) ** (interface[at + 4] & 0x7F))
-        at += 4 + length + -length % 4
+            resolution = interface[at + 4]
+            base = 2 if resolution & 0x80 else 10
+            return int(base ** (resolution & 0x7F))
+        padding = -length % 4
+        at += 4 + length + padding
     return 10**6

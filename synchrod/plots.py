@@ -20,7 +20,7 @@ _MOST_IN_LEGEND = 12
 
 
 def check_plot_path(path: Path) -> None:
-    """Before the work, not after it."""
+    """Raise a `Failure` if no plot could be saved under this name. Call it before long work."""
     if path.suffix.lower() not in _FORMATS:
         raise UsageError(f"--plot: the name must end in {', '.join(_FORMATS)}")
     check_writable(path)
@@ -31,31 +31,37 @@ class Envelope:
     """Rows of values against time. When there are too many, neighbours merge into their extremes."""
 
     def __init__(self) -> None:
-        self._parts: list[Floats] = []  # each is rows by (low, high) by (time, values...)
-        self._spare: Floats | None = None
-        self._count = 0
-        self._merged = 1  # rows in each
+        self._parts: list[Floats] = []  # each is points by (low, high) by (time, values...)
+        self._spare: Floats | None = None  # rows too few to fill a point
+        self._count = 0  # points in all the parts
+        self._merged = 1  # rows in each new point
 
     def add(self, seconds: Floats, values: Floats) -> None:
+        """Take in more rows: their times in seconds, and a column of `values` for each line."""
         rows = np.repeat(np.column_stack([seconds, values])[:, np.newaxis], 2, axis=1)
-        rows = rows if self._spare is None else np.concatenate([self._spare, rows])
+        if self._spare is not None:
+            rows = np.concatenate([self._spare, rows])
         whole = len(rows) - len(rows) % self._merged
         self._parts.append(_merge(rows[:whole], self._merged))
-        self._spare, self._count = rows[whole:], self._count + whole // self._merged
+        self._spare = rows[whole:]
+        self._count += whole // self._merged
         if self._count > 2 * _POINTS or len(self._parts) > _POINTS:
             kept = np.concatenate(self._parts)
             factor = max(1, len(kept) // _POINTS)
             whole = len(kept) - len(kept) % factor
             self._parts = [_merge(kept[:whole], factor), kept[whole:]]
-            self._merged, self._count = self._merged * factor, sum(map(len, self._parts))
+            self._merged *= factor
+            self._count = sum(map(len, self._parts))
 
     def points(self) -> Floats:
-        """Rows of time and values, whose line covers every value that was added."""
-        rows = np.concatenate([*self._parts, *([] if self._spare is None else [self._spare])])
+        """Return rows of time and values, whose line covers every value that was added."""
+        parts = self._parts if self._spare is None else [*self._parts, self._spare]
+        rows = np.concatenate(parts)
         return rows.reshape(-1, rows.shape[2])
 
 
 def _merge(rows: Floats, factor: int) -> Floats:
+    """Return the lowest and the highest value of each `factor` neighbours."""
     groups = rows.reshape(-1, factor, *rows.shape[1:])
     return np.stack(
         [np.fmin.reduce(groups[:, :, 0], axis=1), np.fmax.reduce(groups[:, :, 1], axis=1)], axis=1
@@ -70,7 +76,10 @@ def draw(
     panels: Mapping[str, Mapping[str, Floats]],
     shades: Sequence[tuple[str, NDArray[np.bool_]]] = (),
 ) -> None:
-    """A panel for each axis label, with a line for each name. A shade marks the times where it is true."""
+    """Save a plot with a panel for each axis label, and in each panel a line for each name.
+
+    A shade is a name and a mask. It colours the times at which the mask is true.
+    """
     figure: Any = import_extra("matplotlib.figure", "plot").Figure(
         (11, 1 + 2 * len(panels)), layout="constrained"
     )

@@ -9,7 +9,7 @@ from synchrod.text import printable
 
 @contextmanager
 def progress_bar(title: str, total: float | None, quiet: bool = False) -> Iterator[Callable[[float], None]]:
-    """Yields a function that advances the bar. Be `quiet` when results go to the same terminal."""
+    """Yield a function that advances the bar. Set `quiet` when results go to the same terminal."""
     if quiet or not sys.stderr.isatty():
         yield lambda _: None
         return

@@ -20,21 +20,27 @@ _S = TypeVar("_S", bound=Section)
 
 
 class Reloader(Generic[_S]):
-    """`apply` must leave the old settings running when it raises."""
+    """Loads the settings file on each SIGHUP, and hands the result to `apply`.
+
+    `apply` must leave the old settings running when it raises.
+    """
 
     def __init__(self, path: Path | None, model: type[_S], apply: Callable[[_S], Awaitable[None]]) -> None:
-        self.problem = ""
+        self.problem = ""  # why the last reload failed; empty if it succeeded
         self._path = path
         self._model = model
         self._apply = apply
-        self._done = self._failed = 0
+        self._done = 0
+        self._failed = 0
         self._asked = asyncio.Event()
 
     def listen(self) -> None:
+        """Take SIGHUP as a request to reload, if there is a settings file."""
         if self._path:
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._asked.set)
 
     async def run(self) -> NoReturn:
+        """Carry out each request in turn, and tell systemd. A failed reload is logged and counted."""
         while True:
             await self._asked.wait()
             self._asked.clear()
@@ -53,4 +59,5 @@ class Reloader(Generic[_S]):
             notify("READY=1")
 
     def status(self) -> Status:
+        """Return the counts of reloads that succeeded and that failed."""
         return {"reloads": self._done, "reloads_failed": self._failed}

@@ -31,6 +31,7 @@ class _Daemon(Protocol):
 
 
 def run_daemon(make: Callable[[_S, Path], _Daemon], model: type[_S], path: Path, log_level: str) -> None:
+    """Load the settings, build the daemon with `make`, and run it until SIGTERM or SIGINT."""
     settings = load_settings(path, model)
     with daemon_logging(log_level):
         run_until_signalled(make(settings, path).run())
@@ -62,10 +63,12 @@ def run_until_signalled(main: Coroutine[Any, Any, None]) -> None:
             error: BaseException = raised
             while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
                 error = error.exceptions[0]
-            raise (Failure(str(error)) if isinstance(error, LinkError) else error) from None
+            if isinstance(error, LinkError):
+                raise Failure(str(error)) from None
+            raise error from None
 
     with contextlib.suppress(ValueError, OSError):  # each link takes a descriptor
-        hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     sys.setswitchinterval(_SWITCH_INTERVAL)
     gc.freeze()  # a full collection would otherwise walk every imported module, for tens of milliseconds

@@ -15,10 +15,11 @@ _MARKS = (
 
 
 def unicode_encoding(head: bytes) -> str | None:
-    """The Unicode encoding of a file that starts with these bytes, or None for a legacy code page."""
+    """Return the Unicode encoding of a file that starts with these bytes, or None for a code page."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    # UTF-16 with no mark: in Latin text, every other byte is 0.
     for encoding, high_bytes in (("utf-16-le", head[1:64:2]), ("utf-16-be", head[0:64:2])):
         if high_bytes.count(0) > len(high_bytes) / 2:
             return encoding
@@ -30,12 +31,14 @@ def unicode_encoding(head: bytes) -> str | None:
 
 
 def guess_code_page(head: bytes) -> str:
-    """Cyrillic words are whole runs of high bytes; Western accents stand alone."""
+    """Return "cp1251" if these bytes look like Cyrillic text, else "cp1252"."""
+    # Cyrillic words are whole runs of high bytes; Western accents stand alone.
     in_runs = sum(map(len, re.findall(rb"[\xc0-\xff]{2,}", head)))
     return "cp1251" if 2 * in_runs > len(re.findall(rb"[\x80-\xff]", head)) else "cp1252"
 
 
 def check_encoding(name: str) -> str:
+    """Return Python's own name for a text encoding. Raises ValueError if there is no such encoding."""
     try:
         b"a ".decode(name, "replace")
     except LookupError:
@@ -44,31 +47,37 @@ def check_encoding(name: str) -> str:
 
 
 def printable(text: str) -> str:
-    """One line that cannot steer a terminal or forge a log entry."""
+    """Return the text with control characters escaped, so that it cannot steer a terminal or forge a log."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
+    """Return the choice that is spelled most like the word, in any letter case."""
     return max(
         choices, key=lambda choice: difflib.SequenceMatcher(None, word.lower(), choice.lower()).ratio()
     )
 
 
 def spaced(heading: str) -> str:
-    """With the words of "local_time" or "LocalTime" apart."""
+    """Return a heading such as "local_time" or "LocalTime" with spaces between its words."""
     return re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", heading)
 
 
 def listing(items: Sequence[object], most: int = 30) -> str:
-    return ", ".join(map(str, items[:most])) + ", ..." * (len(items) > most) or "none"
+    """Return the first `most` items with commas between them, or "none" if there are no items."""
+    text = ", ".join(map(str, items[:most]))
+    if len(items) > most:
+        text += ", ..."
+    return text or "none"
 
 
 def unique_names(names: Iterable[str], blank: str = "ch") -> list[str]:
-    """Blank names are numbered, and repeats get `_2`, `_3`, ..."""
+    """Return the names with each blank one numbered, and `_2`, `_3`, ... after each repeat."""
     wanted = [name or f"{blank}{number}" for number, name in enumerate(names, 1)]
-    taken, repeats = set(wanted), dict.fromkeys(wanted, 0)
+    taken = set(wanted)
+    repeats = dict.fromkeys(wanted, 0)
     result = []
     for name in wanted:
         repeats[name] += 1
@@ -82,7 +91,7 @@ def unique_names(names: Iterable[str], blank: str = "ch") -> list[str]:
 
 
 def describe_duration(seconds: float) -> str:
-    """A length of time in the unit that suits it, such as "4.8 days"."""
+    """Return a length of time in the unit that suits it, such as "4.8 days"."""
     size = abs(seconds)
     for unit, length in (("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60)):
         if size >= 2 * length:

@@ -12,12 +12,17 @@ _TABLES = (".csv", ".tsv", ".txt", ".lvm", ".xlsx", ".xls", ".ods")
 def open_recording(
     path: Path, encoding: str | None = None, sample_rate: float | None = None, sv_id: str | None = None
 ) -> Recording:
-    """`encoding` is for text that is not Unicode; `sample_rate` for a table or capture that lacks it."""
+    """Open a waveform file with the reader that its first bytes or its name call for. Raises `Failure`.
+
+    `encoding` is for text that is not Unicode, `sample_rate` for a table or capture that does not tell it, and
+    `sv_id` for a capture of several streams.
+    """
     if not path.is_file():
         raise Failure(f"{path}: {'not a file' if path.exists() else 'no such file'}")
     suffix = path.suffix.lower()
     with path.open("rb") as file:
         head = file.read(4)
+    # Each reader is imported when it is needed, so that only one format's libraries are loaded.
     if is_capture(head) or ".pcap" in path.name.lower():
         from pmud.files.sv_capture import open_sv_capture
 

@@ -17,20 +17,26 @@ _PIECE = 8192  # samples; a damaged file loses the piece in which it breaks
 
 
 def open_audio(path: Path) -> Recording:
+    """Open a sound file, whose channels are named ch1, ch2, ... It tells no time."""
     try:
         info = soundfile.info(path)
     except (soundfile.LibsndfileError, TypeError) as error:
         cause = getattr(error, "error_string", "it has no header").rstrip(".")
         raise Failure(f"{path}: not a WAV, FLAC, COMTRADE (.cfg, .cff), CSV or pcap file: {cause}") from None
     sizes = re.search(r"^data\s*: (\d+) \(should be (\d+)\)", info.extra_info, re.MULTILINE)
-    if sizes and int(sizes[1]) > int(sizes[2]):
-        log.warning("%s is cut short: it holds %s of %s bytes of samples", path, sizes[2], sizes[1])
+    if sizes:
+        declared, held = map(int, sizes.groups())
+        if declared > held:
+            log.warning("%s is cut short: it holds %s of %s bytes of samples", path, held, declared)
 
     def pieces() -> Iterator[Samples]:
         done = 0
         try:
             with soundfile.SoundFile(path) as file:
-                while len(piece := file.read(_PIECE, "float64", always_2d=True)):
+                while True:
+                    piece = file.read(_PIECE, "float64", always_2d=True)
+                    if not len(piece):
+                        return
                     done += len(piece)
                     yield piece.T
         except soundfile.LibsndfileError as error:

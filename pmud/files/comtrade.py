@@ -1,4 +1,10 @@
-"""A COMTRADE record, as a CFG and DAT pair or a single CFF file."""
+"""A COMTRADE record, as a CFG and DAT pair or a single CFF file.
+
+The CFG names the channels, scales them, and says how the samples are timed. Each row of the DAT has a number,
+a time stamp and raw values. If the CFG gives sample rates, a row's number places it and its stamp is not
+used. If it gives none, the stamps place the rows. A record with several rates or uneven stamps is
+interpolated to one rate.
+"""
 
 import logging
 import re
@@ -20,12 +26,15 @@ log = logging.getLogger("pmud")
 
 _MAX_HEAD = 8 << 20  # bytes of a CFG, or of a CFF before its data
 _IMPOSSIBLE = 16  # times the declared range, which recorders do overstep a little
+_LONGEST_PIECE = 10**6  # samples, skipped ones included
 _MARKER = r"-+ *file +type[ :]+{}\b([^\r\n]*)(?:\r\n|\r|\n)"
 
 
 def open_comtrade(path: Path, encoding: str | None) -> Recording:
+    """Open a record by the name of its CFG, DAT or CFF file. Values are in primary volts and amperes."""
     if path.suffix.lower() == ".cff":
-        cfg_path, dat = path, _open_cff(path, encoding)
+        cfg_path = path
+        dat = _open_cff(path, encoding)
     else:
         cfg_path = _sibling(path, ".cfg")
         with blame(cfg_path):
@@ -38,7 +47,8 @@ def open_comtrade(path: Path, encoding: str | None) -> Recording:
         even = _even_samples(dat)
 
     def pieces() -> Iterator[Samples]:
-        gains, offsets = np.array([(line.gain, line.offset) for line in cfg.analogs]).T[:, :, np.newaxis]
+        gains = np.array([[line.gain] for line in cfg.analogs])
+        offsets = np.array([[line.offset] for line in cfg.analogs])
         with blame(dat.path):
             for raw in even.pieces():
                 yield raw * gains + offsets
@@ -62,13 +72,12 @@ def open_comtrade(path: Path, encoding: str | None) -> Recording:
 
 def _channel(name: str, line: AnalogLine) -> Channel:
     reach = abs(line.gain) * line.largest
-    return Channel(
-        name, line.is_current, line.skew, (line.offset - reach, line.offset + reach) if reach else None
-    )
+    span = (line.offset - reach, line.offset + reach) if reach else None
+    return Channel(name, line.is_current, line.skew, span)
 
 
 def _sibling(path: Path, suffix: str) -> Path:
-    """The other file of the pair, in any letter case."""
+    """Return the file of the pair that has this suffix, in any letter case."""
     if path.suffix.lower() == suffix:
         return path
     exact = path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix)
@@ -98,18 +107,18 @@ def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
 
 
 def _open_cff(path: Path, encoding: str | None) -> DatFile:
+    """Read the CFG section of a combined file, and find the byte at which its data begins."""
     head = _head(path)
-    wide = unicode_encoding(head[:64])
-    if wide in ("utf-16", "utf-16-le", "utf-16-be"):  # then the data is text too
+    wide = None  # the encoding of a file in UTF-16, whose data is then text too
+    if unicode_encoding(head[:64]) in ("utf-16", "utf-16-le", "utf-16-be"):
         wide = "utf-16-be" if head.startswith((b"\xfe\xff", b"\0")) else "utf-16-le"
-    else:
-        wide = None
     view = head.decode(wide or "latin-1", "replace")  # encodes back to the same length
     data = re.search(_MARKER.format("DAT"), view, re.IGNORECASE)
     if data is None:
         raise Failure(f"{path}: no line like '--- file type: DAT ASCII ---' marks the data")
     start = len(view[: data.end()].encode(wide or "latin-1"))
     parts = re.split(_MARKER.format("(CFG|INF|HDR|DAT)"), _decode(path, head[:start], encoding), flags=re.I)
+    # The split gives three parts for each section: its type, the rest of its marker, and its text.
     texts = dict(zip(map(str.upper, parts[1::3]), parts[3::3], strict=True))
     if "CFG" not in texts:
         raise Failure(f"{path}: no line like '--- file type: CFG ---' marks the configuration")
@@ -126,16 +135,18 @@ def _even_samples(dat: DatFile) -> EvenSamples:
         raise ValueError("it holds no samples")
     if length < cfg.declared:
         log.warning("%s is cut short: it holds %d of the %d samples declared", dat.path, length, cfg.declared)
-    if len({rate for rate, _ in cfg.rates}) == 1:
-        return EvenSamples(cfg.rates[0][0], length, lambda: (raw for _, _, raw in _indexed_rows(dat)))
+    rates = {rate for rate, _ in cfg.rates}
+    if len(rates) == 1:
+        return EvenSamples(rates.pop(), length, lambda: (raw for _, _, raw in _indexed_rows(dat)))
     if cfg.rates:
         return make_even(lambda: ((_times(cfg, at), raw) for at, _, raw in _indexed_rows(dat)), 0.0)
     return make_even(lambda: _stamped_rows(dat), cfg.tick)
 
 
 def _indexed_rows(dat: DatFile) -> Iterator[tuple[NDArray[np.int64], Times, Samples]]:
-    """Rows with their place in the record. Those that the numbering skips come back as missing."""
-    index, last_number = 0, None
+    """Yield the sample indices, stamps and raw values. Rows that the numbering skips are NaN."""
+    index = 0
+    last_number = None
     last_stamp = np.nan
     impossible = np.array([[_IMPOSSIBLE * line.largest or np.inf] for line in dat.cfg.analogs])
     for numbers, stamps, raw in dat.rows():
@@ -148,25 +159,26 @@ def _indexed_rows(dat: DatFile) -> Iterator[tuple[NDArray[np.int64], Times, Samp
         steps[(steps == -0xFFFF) | ((steps == 0) & (numbers <= 1))] = 1
         places = np.cumsum(steps) - 1
         count = int(places[-1]) + 1
-        if (steps < 1).any() or (
-            count > len(steps) and index + count > min(dat.cfg.declared + 1, index + 10**6)
-        ):
+        has_gaps = count > len(steps)
+        is_too_long = index + count > dat.cfg.declared + 1 or count > _LONGEST_PIECE
+        if (steps < 1).any() or (has_gaps and is_too_long):
             row = int(np.argmax(steps != 1))
             raise ValueError(
                 f"row {index + row + 1} is numbered {numbers[row]}: "
                 "the file is damaged, or the CFG is not its own"
             )
-        if count > len(steps):
+        if has_gaps:
             stamps = np.interp(np.arange(count), [-1, *places], [last_stamp, *stamps])
             spread = np.full((len(raw), count), np.nan)
             spread[:, places] = raw
             raw = spread
         yield index + np.arange(raw.shape[1]), stamps, raw
-        index, last_stamp = index + raw.shape[1], stamps[-1]
+        index += raw.shape[1]
+        last_stamp = stamps[-1]
 
 
 def _times(cfg: Cfg, indices: NDArray[np.int64]) -> Times:
-    """With several rates, each sample follows the one before by the period of its own rate."""
+    """Return the samples' times in s. Each sample follows the one before by the period of its own rate."""
     periods = np.array([1 / rate for rate, _ in cfg.rates])
     firsts = np.array([0] + [last - 1 for _, last in cfg.rates[:-1]])
     starts = np.concatenate([[0], np.cumsum(np.diff(firsts) * periods[:-1])])
@@ -176,13 +188,17 @@ def _times(cfg: Cfg, indices: NDArray[np.int64]) -> Times:
 
 
 def _stamped_rows(dat: DatFile) -> Iterator[tuple[Times, Samples]]:
-    elapsed, last = 0.0, None
+    """Yield the times in s from the first stamp, and the raw values."""
+    elapsed = 0.0  # ticks
+    last_stamp = None
     for _, stamps, raw in _indexed_rows(dat):
         if np.isnan(stamps).any():
             raise ValueError("the CFG gives no sample rate, and some rows have no time stamp")
-        steps = np.diff(stamps, prepend=stamps[0] if last is None else last)
+        steps = np.diff(stamps, prepend=stamps[0] if last_stamp is None else last_stamp)
+        # Stamps wrap round at 32 bits, and some writers' at 16.
         steps[steps < -(2**31)] += 2**32
         steps[(steps < -(2**15)) & (steps > -(2**16)) & (stamps < 2**15)] += 2**16
         ticks = elapsed + np.cumsum(steps)
-        elapsed, last = ticks[-1], stamps[-1]
+        elapsed = ticks[-1]
+        last_stamp = stamps[-1]
         yield ticks * dat.cfg.tick, raw

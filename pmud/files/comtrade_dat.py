@@ -20,6 +20,8 @@ _BINARY = {"BINARY": ("<i2", -(2**15)), "BINARY32": ("<i4", -(2**31)), "FLOAT32"
 
 
 class Rows(NamedTuple):
+    """Some rows' sample numbers, time stamps in ticks, and analog values before scaling."""
+
     numbers: NDArray[np.int64]
     stamps: NDArray[np.float64]
     raw: Samples
@@ -27,7 +29,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class DatFile:
-    """Raises ValueError for a row that cannot be read."""
+    """Where a record's rows are stored, and the CFG that describes them."""
 
     path: Path
     cfg: Cfg
@@ -36,14 +38,14 @@ class DatFile:
     encoding: str | None = None
 
     def rows(self) -> Iterator[Rows]:
+        """Yield the rows in pieces, with NaN for a missing value. Raises ValueError for an unreadable row."""
         count = max(16, VALUES_PER_PIECE // (len(self.cfg.analogs) + self.cfg.status_count))
         with self.path.open("rb") as file:
             file.seek(self.start)
-            yield from (
-                self._text_rows(file, count)
-                if self.cfg.data_type == "ASCII"
-                else self._binary_rows(file, count)
-            )
+            if self.cfg.data_type == "ASCII":
+                yield from self._text_rows(file, count)
+            else:
+                yield from self._binary_rows(file, count)
 
     def _binary_rows(self, file: io.BufferedReader, count: int) -> Iterator[Rows]:
         value_type, missing = _BINARY[self.cfg.data_type]
@@ -56,7 +58,10 @@ class DatFile:
             ]
         )
         left = (self.size or self.path.stat().st_size) // row.itemsize
-        while len(data := file.read(min(count, left) * row.itemsize)) >= row.itemsize:
+        while True:
+            data = file.read(min(count, left) * row.itemsize)
+            if len(data) < row.itemsize:
+                return
             rows = np.frombuffer(data, row, len(data) // row.itemsize)
             left -= len(rows)
             with np.errstate(invalid="ignore"):
@@ -69,6 +74,7 @@ class DatFile:
         text = io.TextIOWrapper(file, encoding, errors="replace")
         lines = (line for line in text if line.strip(" ,\t\r\n\x1a\0"))
         width = 2 + len(self.cfg.analogs)
+        missing = 999999 if self.cfg.revision == 1991 else 99999
         done = 0
         while batch := list(itertools.islice(lines, count)):
             # Only the last line can lack its end. It was cut off if it also lacks fields.
@@ -83,8 +89,9 @@ class DatFile:
                 table = np.array([_parse_row(line, width, done + at) for at, line in enumerate(batch, 1)])
             done += len(batch)
             raw = table[:, 2:].T.copy()
-            raw[raw == (999999 if self.cfg.revision == 1991 else 99999)] = np.nan
-            yield Rows(np.nan_to_num(table[:, 0]).clip(0, 2**53).astype(np.int64), table[:, 1], raw)
+            raw[raw == missing] = np.nan
+            numbers, stamps = table[:, :2].T
+            yield Rows(np.nan_to_num(numbers).clip(0, 2**53).astype(np.int64), stamps, raw)
 
     def _check_width(self, batch: list[str], most: int, done: int) -> None:
         usual = min(most - 1, int(np.median([line.count(",") for line in batch])))

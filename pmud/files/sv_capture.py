@@ -1,4 +1,9 @@
-"""Sampled values in a pcap or pcapng file."""
+"""Sampled values in a pcap or pcapng file.
+
+A merging unit numbers its samples within each second (smpCnt), but does not send its rate or the second. The
+capture's own time stamps give both. The file is read once to find the stream and its rate, once for its
+extent and its clock's state, and again for the samples, with the same code as a live stream.
+"""
 
 import logging
 from collections import Counter
@@ -26,9 +31,12 @@ _LONGEST_HOLE = 60  # s
 
 
 def open_sv_capture(path: Path, sv_id: str | None, sample_rate: float | None) -> Recording:
+    """Open the stream `sv_id`, or the capture's only stream. Lost frames give missing samples."""
     subscription, per_frame = _survey(path, sv_id, sample_rate)
     rate = subscription.sample_rate
-    start_ns, end_ns, clock = None, 0, ClockState(True, 0.0)
+    start_ns = None
+    end_ns = 0
+    clock = ClockState(True, 0.0)
     for block in _blocks(path, subscription):
         start_ns = start_ns or block.marks[0].time_ns
         end_ns = max(end_ns, block.marks[0].time_ns + round(block.samples.shape[1] / rate * 1e9))
@@ -44,8 +52,8 @@ def open_sv_capture(path: Path, sv_id: str | None, sample_rate: float | None) ->
             if abs(hole) > _LONGEST_HOLE * rate:
                 raise Failure(f"{path}: its time jumps by {hole / rate:.0f} s; cut it in two there")
             # Where the count jumps, the waveform does too, so one sample is given up to part the two sides.
-            skipped = max(0, block.afresh - hole)
-            blank = max(hole, int(block.afresh))
+            blank = max(hole, 1 if block.afresh else 0)
+            skipped = blank - hole
             for part in range(0, blank, _PIECE):
                 yield np.full((len(block.samples), min(_PIECE, blank - part)), np.nan)
             if skipped < block.samples.shape[1]:
@@ -67,12 +75,32 @@ def _packets(path: Path, warn: bool = False) -> Iterator[Packet]:
                 log.warning("%s: %s", path, error)
 
 
+class _Pace:
+    """Samples per second by the capture's clock, over the longest run of smpCnt that does not wrap."""
+
+    def __init__(self) -> None:
+        self.samples_per_s = 0.0
+        self._lowest_count: int | None = None
+        self._lowest_ns = 0
+        self._longest_run = 0
+
+    def add(self, count: int, time_ns: int) -> None:
+        if self._lowest_count is None or count < self._lowest_count:
+            self._lowest_count = count
+            self._lowest_ns = time_ns
+        elif time_ns > self._lowest_ns and count - self._lowest_count > self._longest_run:
+            self._longest_run = count - self._lowest_count
+            self.samples_per_s = self._longest_run * 1e9 / (time_ns - self._lowest_ns)
+
+
 def _survey(path: Path, sv_id: str | None, sample_rate: float | None) -> tuple[Subscription, int]:
-    """The one stream that is meant, and its ASDUs per frame."""
-    decoder, names = SvDecoder(), Counter[str]()
-    highest = size = per_frame = 0
-    first: tuple[int, int] | None = None
-    longest, pace = 0, 0.0  # the longest run of counts, and its samples per second by the capture's clock
+    """Return the one stream that is meant, and its ASDUs per frame."""
+    decoder = SvDecoder()
+    names = Counter[str]()
+    highest = 0  # smpCnt
+    channel_count = 0
+    per_frame = 0
+    pace = _Pace()
     for packet in _packets(path, warn=True):
         try:
             asdus = decoder.decode(packet.data)
@@ -81,25 +109,23 @@ def _survey(path: Path, sv_id: str | None, sample_rate: float | None) -> tuple[S
         names.update(asdu.stream.sv_id for asdu in asdus[:1])
         if asdus and sv_id in (None, asdus[0].stream.sv_id):
             count = asdus[-1].sample_count
-            highest, size, per_frame = max(highest, count), len(asdus[0].samples) // 8, len(asdus)
-            if first is None or count < first[0]:
-                first = (count, packet.time_ns)
-            elif packet.time_ns > first[1] and count - first[0] > longest:
-                longest = count - first[0]
-                pace = longest * 1e9 / (packet.time_ns - first[1])
+            highest = max(highest, count)
+            channel_count = len(asdus[0].samples) // 8  # a value and its quality, of four bytes each
+            per_frame = len(asdus)
+            pace.add(count, packet.time_ns)
     if not names:
         raise Failure(f"{path}: there are no sampled values in it")
-    if not size or (sv_id is None and len(names) > 1):
+    if not channel_count or (sv_id is None and len(names) > 1):
         raise Failure(
             f"{path}: choose one of its streams with --sv-id or sv_id: {', '.join(list(names)[:20])}"
         )
     if sample_rate is None:
-        sample_rate = next(
-            (rate for rate in (*_RATES, highest + 1) if rate > highest and abs(pace / rate - 1) < 0.03), None
-        )
+        possible = [rate for rate in (*_RATES, highest + 1) if rate > highest]
+        sample_rate = next((rate for rate in possible if abs(pace.samples_per_s / rate - 1) < 0.03), None)
         if sample_rate is None:
             raise Failure(f"{path}: its sample rate cannot be told; give it (--sample-rate, or sample_rate)")
-    return Subscription(round(sample_rate), size // 2, size - size // 2, sv_id), per_frame
+    currents = channel_count // 2
+    return Subscription(round(sample_rate), currents, channel_count - currents, sv_id), per_frame
 
 
 def _blocks(path: Path, subscription: Subscription) -> Iterator[Block]:

@@ -8,6 +8,9 @@ _UNIT = re.compile(f"([{''.join(_PREFIXES)}]?)(?i:(v|volts?|\u0432)|(a|amps?|amp
 
 
 def read_unit(unit: str) -> tuple[bool, float]:
-    """Whether it is a current, and the factor to V or A. Other units are left as they are."""
+    """Return whether the unit is one of current, and its factor to V or A. Other units have the factor 1."""
     parts = _UNIT.fullmatch(unit.strip())
-    return (bool(parts[3]), _PREFIXES[parts[1]]) if parts else (False, 1.0)
+    if parts is None:
+        return False, 1.0
+    prefix, _, amperes = parts.groups()
+    return bool(amperes), _PREFIXES[prefix]
