@@ -14,7 +14,7 @@ def open_recording(
 ) -> Recording:
     """Open a waveform file with the reader that its first bytes or its name call for. Raises `Failure`.
 
-    `encoding` is for text that is not Unicode, `sample_rate` for a table or capture that does not tell it, and
+    `encoding` is for text that is not Unicode, `sample_rate` for a table or capture that lacks it, and
     `sv_id` for a capture of several streams.
     """
     if not path.is_file():

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from c37118.leaps import DAY
 from c37118.timing import SECOND
+from synchrod.tables.numbers import is_number
 from synchrod.times import fraction_ns, full_year, midnight_ns
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -54,8 +55,8 @@ def has_date(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    """Return whether the cell is a date with no time."""
-    return bool(_DATE_ALONE.fullmatch(cell))
+    """Return whether the cell is a date with no time. The number 1.5e-03 has three parts too, but is none."""
+    return bool(_DATE_ALONE.fullmatch(cell)) and not is_number(cell)
 
 
 def decimals(cell: str) -> int:

@@ -149,7 +149,7 @@ class MomentTimes:
         if not zones.says_utc(headings[column]):
             found = zones.find_zone_columns(table, headings, self._parts[-1])
             self.zone_columns = [other for other in found if other in among]
-            self._table_zone = self._table_zone or zones.zone_in_title(table)
+            self._table_zone = self._table_zone or zones.zone_in_head(table, column)
 
         first = self._read(table.sample[0])
         self._first_date = first.date
@@ -196,9 +196,7 @@ class MomentTimes:
         if moment.date and self.is_dated:
             self._last_ns = self._midnight_ns(moment.date, row) + moment.time_ns
             return self._last_ns
-        if self.is_dated:
-            raise self._unlike_first(row)
-        # With no dates, each row lies on the day that brings it nearest to the row before.
+        # A row with no date lies on the day that brings it nearest to the row before.
         if line == self._table.first_line:
             self._last_ns = moment.time_ns
         else:
@@ -208,7 +206,7 @@ class MomentTimes:
     def _text(self, cells: list[str]) -> str:
         if len(self._parts) == 1:
             return cells[self._column]
-        return " ".join([cell_at(cells, part) for part in self._parts])
+        return " ".join([cell_at(cells, part) for part in self._parts]).strip()
 
     def _read(self, row: Row) -> Moment:
         line, cells = row
@@ -218,7 +216,7 @@ class MomentTimes:
         except ValueError:
             raise _impossible(line) from None
         if moment is None:
-            raise self._unlike_first(row)
+            raise ValueError(f"line {line}: {text[:40]!r} is not a time like the first row's")
         return moment
 
     def _shortened(self, text: str, line: int) -> Moment | None:
@@ -263,10 +261,6 @@ class MomentTimes:
                 f'line {line}: its times change from "{self.zone or "UTC"}" to "{zone or "UTC"}"; '
                 "save them in UTC, or each with its offset, such as +01:00"
             )
-
-    def _unlike_first(self, row: Row) -> ValueError:
-        line, cells = row
-        return ValueError(f"line {line}: {self._text(cells)[:40]!r} is not a time like the first row's")
 
 
 RowTimes = NumberTimes | MomentTimes

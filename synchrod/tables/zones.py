@@ -58,14 +58,21 @@ def zone_in_headings(headings: Iterable[Heading]) -> str:
     return ""
 
 
-def zone_in_title(table: Table) -> str:
-    """Return the zone other than UTC in a line such as `Time zone: CET` above the names, or an empty text."""
-    for cells in table.head[:-1]:
+def zone_in_head(table: Table, time_column: int) -> str:
+    """Return a zone other than UTC that the head states outside the headings, or an empty text."""
+    remarks = []
+    for cells in table.head:
         filled = [cell for cell in cells if cell]
-        stated = _ZONE_TITLE.search(" ".join(filled)) if len(filled) <= 2 else None
-        if stated and (match := ZONE.search(stated[1])):
-            return match[0]
-    return ""
+        title = _ZONE_TITLE.search(" ".join(filled))
+        if title and (len(filled) <= 2 or table.delimiter == " "):  # as in "Time zone: CET"
+            remarks.append(title[1])
+    # The names may stand above a row that is not known as units. Between spaces, they may be out of line.
+    for cells in table.head[-2:]:
+        above = " ".join(cells) if table.delimiter == " " else cell_at(cells, time_column)
+        if "time" in above.lower() and "utc" not in above.lower():
+            remarks.append(spaced(above))
+    match = ZONE.search(" ".join(remarks))
+    return match[0] if match else ""
 
 
 def find_zone_columns(table: Table, headings: Sequence[Heading], time_column: int) -> list[int]:

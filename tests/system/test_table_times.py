@@ -73,7 +73,8 @@ def times_from_origin(path, origin):
     table = open_table(path, sparse=True)
     column = TimeColumn(table, [("", name, "") for name in table.head[-1]], has_origin=True)
     times = column.of(next(table.batches(100)))
-    return (times - times[0] + parse_time(origin)).tolist()
+    # Seconds since 1970 in a float are good to 0.24 µs.
+    return (np.round(times - times[0], -3) + parse_time(origin)).tolist()
 
 
 def every_20_ms(first):
@@ -195,3 +196,25 @@ def test_a_waveform_keeps_its_nanoseconds_at_a_million_samples_a_second(tmp_path
     recording = open_recording(tmp_path / "fast.csv")
     assert (recording.start_ns, recording.length) == (parse_time(NOON) + 123, 3000)
     assert recording.sample_rate == pytest.approx(1e6, rel=1e-12)
+
+
+def test_a_number_is_never_taken_for_the_date(tmp_path):
+    path = write(tmp_path / "t.csv", "time,freq,rocof", "{0:%H:%M:%S.%f},50", NOON, 20_000, ["1.5e-03"] * 40)
+    assert open_recording(path).start_ns is None
+    assert pdcd.load(path)["1.rocof"][0] == 0.0015
+
+
+def test_a_date_in_the_first_row_alone_serves_all_rows(tmp_path):
+    first = "2027-01-15T23:59:59.9"
+    paths = [make(tmp_path, "Time,Date,{name}", "{0:%H:%M:%S.%f},", first) for make in (waveform, phasors)]
+    for path in paths:
+        path.write_text(path.read_text().replace(",,", ",2027-01-15,", 1))
+    assert pmud_reads(paths[0]).start_ns == parse_time(first)
+    assert pdcd_times(paths[1]) == every_20_ms(first)
+
+
+@pytest.mark.parametrize(("head", "mark"), [("Time (CET),U\nhh:mm:ss,V", ","), ("Time(CET) U", " ")])
+def test_a_zone_counts_in_a_head_that_is_not_understood(tmp_path, head, mark):
+    path = waveform(tmp_path, head, ISO)
+    path.write_text(path.read_text().replace(",", mark))
+    assert open_recording(path).zone == "CET"
