@@ -13,7 +13,7 @@ from pmud.compliance.results import Result
 from pmud.compliance.rig import USUAL_SAMPLES_PER_CYCLE, Rig, Setup
 from pmud.compliance.wording import conditions, figure
 from pmud.estimators.base import check_sample_rate
-from pmud.estimators.catalogue import PRESETS, choose
+from pmud.estimators.catalogue import PRESETS, Choice, choose
 from pmud.settings import check_nominal
 from synchrod.cli import checked
 from synchrod.errors import UsageError
@@ -22,14 +22,13 @@ from synchrod.progress import progress_bar
 from synchrod.tables.cells import aligned
 
 _MOST_ESTIMATORS = 100
-_SNR_RANGE = (0, 300)  # dB
+_HIGHEST_SNR = 300  # dB
 
 
 def estimator_names(first: str | None, lists: Sequence[str]) -> list[str]:
-    given = [
-        *([] if first is None else [first]),
-        *(name for names in lists for name in names.split(",") if name.strip()),
-    ]
+    """Return each estimator named, once and in order. `lists` are comma-separated, and may hold "all"."""
+    given = [] if first is None else [first]
+    given += [name for names in lists for name in names.split(",") if name.strip()]
     if lists and not given:
         raise UsageError("name the estimators, as in p,m,pm")
     tidied = ["".join(name.lower().split()) for name in given or ["p"]]
@@ -40,6 +39,7 @@ def estimator_names(first: str | None, lists: Sequence[str]) -> list[str]:
 
 
 def class_letters(words: Sequence[str]) -> str:
+    """Return the classes that --class names, as "P", "M" or "PM"; empty if it was not given."""
     letters = "".join(words).upper().replace(",", "").strip()
     if set(letters) - set("PM") or (words and not letters):
         raise UsageError(f'--class: should be P or M, not "{" ".join(words)}"')
@@ -49,13 +49,14 @@ def class_letters(words: Sequence[str]) -> str:
 def checked_setup(
     name: str, nominal: int, rate: int | None, sample_rate: float | None, phases: int, snr_db: float | None
 ) -> Setup:
+    """Return the setup that the options ask for, with defaults filled in. Raises `UsageError`."""
     checked("estimator", choose, name)
     checked("--nominal", check_nominal, nominal)
     checked("--sample-rate", lambda value: check_sample_rate(value, nominal), sample_rate)
     if phases not in (1, 3):
         raise UsageError(f"--phases: should be 1 or 3, not {phases}")
-    if snr_db is not None and not _SNR_RANGE[0] <= snr_db <= _SNR_RANGE[1]:
-        raise UsageError(f"--snr: should be from {_SNR_RANGE[0]} to {_SNR_RANGE[1]} dB")
+    if snr_db is not None and not 0 <= snr_db <= _HIGHEST_SNR:
+        raise UsageError(f"--snr: should be from 0 to {_HIGHEST_SNR} dB")
     return Setup(
         name, nominal, rate or nominal, sample_rate or USUAL_SAMPLES_PER_CYCLE * nominal, phases, snr_db
     )
@@ -64,6 +65,10 @@ def checked_setup(
 def run_compliance(
     setups: Sequence[Setup], classes: str, as_json: bool, html: Path | None, output: Path | None
 ) -> bool:
+    """Test each setup, write the reports, and return whether all passed.
+
+    With no `classes`, each estimator is tested for the classes that it is built for.
+    """
     if html and output and html.resolve() == output.resolve():
         raise UsageError("--html and -o name the same file")
     check_writable(html)
@@ -71,7 +76,9 @@ def run_compliance(
     results: list[Result] = []
     for number, setup in enumerate(setups, 1):
         letters = classes or choose(setup.estimator).entry.aims
-        title = f"Testing {setup.estimator}" + f" ({number} of {len(setups)})" * (len(setups) > 1)
+        title = f"Testing {setup.estimator}"
+        if len(setups) > 1:
+            title += f" ({number} of {len(setups)})"
         with progress_bar(title, len(letters)) as advance:
             results += examine(setup, letters, advance)
     with open_output(output) as file:
@@ -83,6 +90,7 @@ def run_compliance(
 
 
 def list_estimators(setups: Sequence[Setup], as_json: bool, output: Path | None) -> None:
+    """Measure and print each estimator's classes, window, latency and cost."""
     check_writable(output)
     records = []
     with progress_bar("Measuring the estimators", len(setups)) as advance:
@@ -112,20 +120,21 @@ def list_estimators(setups: Sequence[Setup], as_json: bool, output: Path | None)
 
 
 def _measured(setup: Setup) -> dict[str, Any]:
-    rig, choice = Rig(setup), choose(setup.estimator)
+    rig = Rig(setup)
+    cost_us = rig.cost(math.ceil(100 / setup.rate) + 1)  # over a hundred reports or more
+    record = setup_record(setup, rig.before + rig.after, rig.after, cost_us)
+    return record | {"classes": list(screen(rig)), "summary": _summary(choose(setup.estimator))}
+
+
+def _summary(choice: Choice) -> str:
     entry = choice.entry
-    origin = (
-        f"{entry.author}, as printed"
-        if choice.paper
-        else f"after {entry.author}"
-        if entry.reworked
-        else entry.author
-    )
-    return setup_record(
-        setup, rig.before + rig.after, rig.after, rig.cost(math.ceil(100 / setup.rate) + 1)
-    ) | {
-        "classes": list(screen(rig)),
-        "summary": entry.summary
-        + f" ({origin})" * bool(origin)
-        + "; outside the standard" * choice.outside_standard,
-    }
+    summary = entry.summary
+    if choice.paper:
+        summary += f" ({entry.author}, as printed)"
+    elif entry.reworked:
+        summary += f" (after {entry.author})"
+    elif entry.author:
+        summary += f" ({entry.author})"
+    if choice.outside_standard:
+        summary += "; outside the standard"
+    return summary

@@ -14,11 +14,15 @@ from pmud.estimators.base import Floats
 
 _EN_50160 = {2: 0.02, 3: 0.05, 4: 0.01, 5: 0.06, 6: 0.005, 7: 0.05}  # the most that it allows of each order
 _SECONDS = 2.0
-_DEVIATION = 1.0  # Hz; at nominal, fixed nulls would flatter
+_DEVIATION = 1.0  # Hz; at nominal, a filter's fixed nulls would hide the error
 
 
 def extra_tests(setup: Setup) -> list[Sweep]:
-    return [_distortion(setup), _decaying_dc(setup), *[_unbalance()] * (setup.phases == 3), _jitter()]
+    """Return the tests of distortion, decaying DC, unbalance (with three phases) and sampling jitter."""
+    tests = [_distortion(setup), _decaying_dc(setup)]
+    if setup.phases == 3:
+        tests.append(_unbalance())
+    return [*tests, _jitter()]
 
 
 def _distortion(setup: Setup) -> Sweep:

@@ -1,6 +1,7 @@
 """The results as one HTML file, with no scripts and nothing to fetch."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Container, Sequence
 from datetime import UTC, datetime
 from html import escape
 from itertools import groupby
@@ -43,6 +44,7 @@ _METHOD = (
 
 
 def page(results: Sequence[Result]) -> str:
+    """Return the whole report: the verdicts or a comparison, then the tables and plots of each estimator."""
     setups = [result.setup for result in results]
     names = list(dict.fromkeys(setup.estimator for setup in setups))
     title = f"Synchrophasor test report: {names[0] if len(names) == 1 else f'{len(names)} estimators'}"
@@ -53,27 +55,15 @@ def page(results: Sequence[Result]) -> str:
     ]
     if wording.is_comparison(results):
         rows = wording.comparison_rows(results)
-        parts += [_table(rows, range(3, len(rows[0]))), _tag("p", wording.COMPARISON, "quiet")]
+        parts += [_table(rows, wording.COMPARISON_NUMBERS), _tag("p", wording.COMPARISON, "quiet")]
     else:
         parts += map(_verdict, results)
     parts.append(_tag("p", " ".join([wording.NOTICE, *wording.caveats(setups)]), "notice"))
-    for setup, group in groupby(results, lambda result: result.setup):
-        for result in (own := list(group)):
-            parts += [
-                _tag("h2", f"{setup.estimator}, class {result.service_class}"),
-                _tag("p", f"{choose(setup.estimator).entry.summary}. {wording.dimensions(result)}"),
-                _table(wording.check_rows(result.checks), (2, 3, 4)),
-                *(_tag("p", note, "quiet") for note in wording.notes(result.checks)),
-                _table(wording.signal_rows(result.checks), ()),
-                _plots(result.checks),
-            ]
-        parts += [
-            _tag("h2", f"{setup.estimator}, beyond the standard"),
-            _tag("p", "These conditions have no limits, and no part in the verdict."),
-            _table(wording.extra_rows(own[0].extras), (1, 2, 3)),
-            _table(wording.signal_rows(own[0].extras), ()),
-            _plots(own[0].extras),
-        ]
+    for _, group in groupby(results, lambda result: result.setup):
+        classes = list(group)
+        for result in classes:
+            parts += _class_section(result)
+        parts += _extras_section(classes[0])  # the extras are the same for every class
     parts += [_tag("h2", "Method"), _tag("p", _METHOD), _tag("p", wording.SOURCES)]
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -84,8 +74,30 @@ def page(results: Sequence[Result]) -> str:
     )
 
 
+def _class_section(result: Result) -> list[str]:
+    estimator = result.setup.estimator
+    return [
+        _tag("h2", f"{estimator}, class {result.service_class}"),
+        _tag("p", f"{choose(estimator).entry.summary}. {wording.dimensions(result)}"),
+        _table(wording.check_rows(result.checks), wording.CHECK_NUMBERS),
+        *(_tag("p", note, "quiet") for note in wording.notes(result.checks)),
+        _table(wording.signal_rows(result.checks), ()),
+        _plots(result.checks),
+    ]
+
+
+def _extras_section(result: Result) -> list[str]:
+    return [
+        _tag("h2", f"{result.setup.estimator}, beyond the standard"),
+        _tag("p", "These conditions have no limits, and no part in the verdict."),
+        _table(wording.extra_rows(result.extras), wording.EXTRA_NUMBERS),
+        _table(wording.signal_rows(result.extras), ()),
+        _plots(result.extras),
+    ]
+
+
 def _tag(name: str, text: str, kind: str = "") -> str:
-    attribute = f' class="{kind}"' * bool(kind)
+    attribute = f' class="{kind}"' if kind else ""
     return f"<{name}{attribute}>{escape(text)}</{name}>"
 
 
@@ -93,26 +105,25 @@ def _verdict(result: Result) -> str:
     return _tag("p", wording.verdict(result), "verdict" if result.passed else "verdict failed")
 
 
-def _table(rows: Sequence[Sequence[str]], numbers: Iterable[int]) -> str:
-    kinds, lines = dict.fromkeys(numbers, "number"), []
+def _table(rows: Sequence[Sequence[str]], numbers: Container[int]) -> str:
+    """Return a table whose first row is its heading. The columns `numbers` are aligned to the right."""
+    lines = []
     for place, row in enumerate(rows):
-        cells = [
-            _tag(
-                "td" if place else "th",
-                text,
-                kinds.get(column, "") + " failed" * ("FAIL" in row and _is_bad(text, column in kinds)),
-            )
-            for column, text in enumerate(row)
-        ]
+        cells = []
+        for column, text in enumerate(row):
+            kind = "number" if column in numbers else ""
+            if "FAIL" in row and _shows_failure(text, column in numbers):
+                kind += " failed"
+            cells.append(_tag("td" if place else "th", text, kind))
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return f'<div class="table"><table>{"".join(lines)}</table></div>'
 
 
-def _is_bad(text: str, is_number: bool) -> bool:
-    share = text.removesuffix(" %")
-    return text in ("FAIL", "no result") or (
-        is_number and share != text and share.isdecimal() and int(share) > 100
-    )
+def _shows_failure(text: str, is_number: bool) -> bool:
+    if text in ("FAIL", "no result"):
+        return True
+    share = re.fullmatch(r"(\d+) %", text)
+    return is_number and share is not None and int(share[1]) > 100
 
 
 def _plots(checks: Sequence[Check]) -> str:

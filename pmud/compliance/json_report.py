@@ -12,6 +12,7 @@ from synchrod.tables.cells import number_or_null
 
 
 def as_record(results: Sequence[Result]) -> dict[str, Any]:
+    """Return the results as an object that JSON can hold, with null where there was no result."""
     return {
         "version": __version__,
         "standard": wording.STANDARD,
@@ -31,6 +32,7 @@ def as_record(results: Sequence[Result]) -> dict[str, Any]:
 
 
 def setup_record(setup: Setup, window: float, look_ahead: float, cost_us: float) -> dict[str, Any]:
+    """Return a setup's keys with its window, latency and cost. `window` and `look_ahead` are in seconds."""
     return asdict(setup) | {"window_ms": 1000 * window, "latency_ms": 1000 * look_ahead, "cost_us": cost_us}
 
 

@@ -1,4 +1,9 @@
-"""Feeds a signal to the pipeline, and compares what comes out with the truth."""
+"""Feeds a signal to the pipeline, and compares what comes out with the truth.
+
+The rig plays the part of a calibrator with a perfect clock. One pipeline serves all runs. Each run restarts
+it at a new UTC second, which is time 0 for the signal. The run begins early enough to fill the estimator's
+window, and by a random part of a sample, so that no estimator gains from samples on the reporting instants.
+"""
 
 import math
 import statistics
@@ -25,9 +30,11 @@ _UNTRUSTED = Stat.VALIDITY | Stat.SYNC_LOST
 
 @dataclass(frozen=True)
 class Setup:
+    """An estimator, and the conditions under which it is tested."""
+
     estimator: str
-    nominal: int
-    rate: int
+    nominal: int  # Hz
+    rate: int  # frames/s
     sample_rate: float
     phases: int = 3
     snr_db: float | None = None  # white noise against the nominal magnitude, on each phase apart
@@ -36,21 +43,25 @@ class Setup:
 class Trace(NamedTuple):
     """A row for each reporting instant. An error is infinite where the report is missing or flagged."""
 
-    time: Floats
+    time: Floats  # s
     phasors: Complexes  # as measured, each turned onto phase A; the last is their positive sequence
     tve: Floats  # per cent; the worst of the phases and their positive sequence
-    fe: Floats
-    rfe: Floats
+    fe: Floats  # Hz
+    rfe: Floats  # Hz/s
 
     @property
     def errors(self) -> tuple[Floats, Floats, Floats]:
+        """TVE, FE and RFE, in the order of their limits."""
         return self.tve, self.fe, self.rfe
 
     def only(self, rows: np.ndarray) -> "Trace":
+        """Return the trace with just these rows, given as a mask or as indices."""
         return Trace(*(column[rows] for column in self))
 
 
 class Rig:
+    """The daemon's pipeline for one setup, with a generator of test signals before it."""
+
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         groups = (Group("V", (0, 1, 2)),) if setup.phases == 3 else ()
@@ -66,12 +77,13 @@ class Rig:
         self._zero_ns = _EPOCH_NS
 
     def reseed(self) -> None:
-        """So that a test gives the same result whatever ran before it."""
+        """Restart the random numbers, so that a test gives the same result whatever ran before it."""
         self._random = np.random.default_rng(0)
 
     def run(self, signal: Signal, start: float, end: float) -> Trace:
-        """The reports from `start` to `end`. The samples fall anywhere between their instants."""
-        sample_rate, rate = self.setup.sample_rate, self.setup.rate
+        """Apply the signal, and return the errors of the reports from `start` to `end`, in seconds."""
+        sample_rate = self.setup.sample_rate
+        rate = self.setup.rate
         first = start - self.before - (1 + self._random.uniform()) / sample_rate
         first, mark = self._begin(first)
         count = math.ceil((end + self.after - first) * sample_rate) + 2
@@ -80,44 +92,51 @@ class Rig:
             samples = self._samples(
                 signal, first + np.arange(taken, min(taken + _BLOCK, count)) / sample_rate
             )
-            parts.append(self.pipeline.process(Block(taken, samples, [mark] * (not taken), afresh=not taken)))
+            parts.append(self._feed(taken, samples, mark))
         slots = np.arange(math.ceil(start * rate - 1e-9), math.floor(end * rate + 1e-9) + 1)
         return self._compare(signal, slots, join_reports([part for part in parts if part]))
 
     def latency(self, frames: int) -> float:
-        """The longest time from a report's instant to the sample that brings it out, in s."""
+        """Return the longest time in seconds from a report's instant to the sample that completes it."""
         sample_rate = self.setup.sample_rate
         first, mark = self._begin(0.499 / sample_rate)  # the latest that the nearest sample can be
-        longest, taken = 0.0, 0
+        longest = 0.0
+        taken = 0
         for _ in range(frames):
             reports = None
             while not reports:
                 count = max(1, self.pipeline.samples_wanted() - 2) if taken else 1  # the last come singly
                 samples = self._samples(Signal(steady()), first + (taken + np.arange(count)) / sample_rate)
-                reports = self.pipeline.process(Block(taken, samples, [mark] * (not taken), afresh=not taken))
+                reports = self._feed(taken, samples, mark)
                 taken += count
             instant = int(reports.times_ns[0] - self._zero_ns) / SECOND
             longest = max(longest, first + (taken - 1) / sample_rate - instant)
         return longest
 
     def cost(self, blocks: int = 7) -> float:
-        """This machine's median µs for each channel and report, off nominal, in blocks of a second."""
+        """Return this machine's median µs for each channel and report, off nominal, in blocks of a second."""
         count = math.ceil(self.setup.sample_rate)
         first, mark = self._begin(0.0)
         costs: list[float] = []
         for taken in range(0, count * (blocks + math.ceil(self.before + self.after)), count):
             samples = self._samples(Signal(steady(0.25)), first + (taken + np.arange(count)) / count)
             started = time.perf_counter()
-            reports = self.pipeline.process(Block(taken, samples, [mark] * (not taken), afresh=not taken))
+            reports = self._feed(taken, samples, mark)
             if reports:
                 costs.append((time.perf_counter() - started) / reports.phasors.size)
         return 1e6 * statistics.median(costs[-blocks:])
 
     def _begin(self, first: float) -> tuple[float, Mark]:
-        """The time of a new run's first sample, in whole nanoseconds, and its mark."""
+        """Begin a run. Return its first sample's time, rounded to whole nanoseconds, and its mark."""
         self._zero_ns += _RUN_SPACING_NS
         first_ns = round(first * SECOND)
         return first_ns / SECOND, Mark(0, self._zero_ns + first_ns)
+
+    def _feed(self, taken: int, samples: Floats, mark: Mark) -> Reports | None:
+        """Process the samples that follow `taken` others. A run's first block restarts the pipeline."""
+        if taken == 0:
+            return self.pipeline.process(Block(0, samples, [mark], afresh=True))
+        return self.pipeline.process(Block(taken, samples, [], afresh=False))
 
     def _samples(self, signal: Signal, time: Floats) -> Floats:
         phases = self.setup.phases
@@ -134,27 +153,30 @@ class Rig:
         return samples
 
     def _compare(self, signal: Signal, slots: np.ndarray, reports: Reports | None) -> Trace:
-        values = np.full((len(slots), self.setup.phases + 2), np.nan, complex)
+        phasors = np.full((len(slots), self.setup.phases), np.nan, complex)
+        deviation = np.full(len(slots), np.nan)
+        rocof = np.full(len(slots), np.nan)
         if reports and len(slots):
-            rows = (
-                np.rint((reports.times_ns - self._zero_ns) / SECOND * self.setup.rate).astype(int) - slots[0]
-            )
+            seconds = (reports.times_ns - self._zero_ns) / SECOND
+            rows = np.rint(seconds * self.setup.rate).astype(int) - slots[0]
             kept = (rows >= 0) & (rows < len(slots)) & (reports.stat & _UNTRUSTED == 0)
-            values[rows[kept]] = np.column_stack(
-                [reports.phasors / self._shifts, reports.freq - self.setup.nominal, reports.rocof]
-            )[kept]
+            phasors[rows[kept]] = reports.phasors[kept] / self._shifts
+            deviation[rows[kept]] = reports.freq[kept] - self.setup.nominal
+            rocof[rows[kept]] = reports.rocof[kept]
         instants = slots / self.setup.rate
-        truth, factors = signal.truth(instants), np.array(signal.factors[: self.setup.phases])
-        measured = np.column_stack([values[:, :-2], values[:, :-2].mean(axis=1)])
+        truth = signal.truth(instants)
+        # Once the phases are turned onto phase A, their mean is the positive sequence.
+        measured = np.column_stack([phasors, phasors.mean(axis=1)])
+        factors = np.array(signal.factors[: self.setup.phases])
         factors = np.append(factors, factors.mean())
-        live = factors != 0
+        live = factors != 0  # a dead phase has no TVE
         tve = 100 * np.abs(measured[:, live] / np.outer(truth.phasor, factors[live]) - 1).max(axis=1)
-        errors = (tve, np.abs(values[:, -2] - truth.deviation), np.abs(values[:, -1] - truth.rocof))
-        return Trace(instants, measured, *(np.where(np.isnan(e), np.inf, e) for e in errors))
+        errors = (tve, np.abs(deviation - truth.deviation), np.abs(rocof - truth.rocof))
+        return Trace(instants, measured, *(np.where(np.isnan(error), np.inf, error) for error in errors))
 
 
 def _on_phases(wave: Complexes, factors: Complexes) -> Floats:
-    """The real signals whose RMS phasors are the wave times each factor."""
+    """Return the real signals whose RMS phasors are the wave times each factor."""
     parts = np.sqrt(2) * np.column_stack([factors.real, -factors.imag])
     samples: Floats = parts @ wave.view(np.float64).reshape(-1, 2).T
     return samples

@@ -10,12 +10,16 @@ from pmud.estimators.base import Complexes, Floats
 
 
 class Truth(NamedTuple):
+    """What a perfect PMU would report at each instant: the RMS phasor, the frequency, and ROCOF in Hz/s."""
+
     phasor: Complexes
     deviation: Floats | float = 0.0  # Hz from nominal
     rocof: Floats | float = 0.0
 
 
 class Tone(NamedTuple):
+    """A harmonic or an interfering tone. Its size is RMS, and its angle is in radians at time 0."""
+
     size: float
     hertz: float
     order: int = 1  # times 120° from phase to phase
@@ -24,6 +28,8 @@ class Tone(NamedTuple):
 
 @dataclass(frozen=True)
 class Signal:
+    """A fundamental with a known truth, and the disturbances that an estimator should ignore."""
+
     truth: Callable[[Floats], Truth]
     tones: tuple[Tone, ...] = ()
     offset: Callable[[Floats], Floats] | None = None  # added to phase A, and half of it taken from B and C
@@ -32,10 +38,13 @@ class Signal:
 
 
 def steady(deviation: float = 0.0, size: float = 1.0, angle: float = 0.3) -> Callable[[Floats], Truth]:
+    """Return a constant signal, `deviation` Hz from nominal, with `angle` radians at time 0."""
     return lambda time: Truth(size * np.exp(1j * (2 * np.pi * deviation * time + angle)), deviation)
 
 
 def modulated(hertz: float, size_depth: float, angle_depth: float) -> Callable[[Floats], Truth]:
+    """Return a signal whose magnitude swings by a share, and whose angle by radians, at `hertz`."""
+
     def truth(time: Floats) -> Truth:
         turn = 2 * np.pi * hertz * time
         cosine = np.cos(turn)
@@ -49,7 +58,7 @@ def modulated(hertz: float, size_depth: float, angle_depth: float) -> Callable[[
 
 
 def ramp(rocof: float, lasts: float) -> Callable[[Floats], Truth]:
-    """Passes the nominal frequency at time 0, and holds its frequency beyond `lasts` each way."""
+    """Return a ramp that passes nominal at time 0, and holds its frequency beyond `lasts` s each way."""
 
     def truth(time: Floats) -> Truth:
         held = np.clip(time, -lasts, lasts)
@@ -60,4 +69,5 @@ def ramp(rocof: float, lasts: float) -> Callable[[Floats], Truth]:
 
 
 def step(moment: float, after: complex) -> Callable[[Floats], Truth]:
+    """Return a signal whose phasor jumps from 1 to `after` at `moment`."""
     return lambda time: Truth(np.where(time >= moment, complex(after), 1 + 0j))

@@ -1,4 +1,9 @@
-"""The step tests, by equivalent-time sampling."""
+"""The step tests, by equivalent-time sampling.
+
+A response to a step lasts only a few reports, too few to measure its shape. So the step is repeated, each
+time a little later between two reporting instants. The reports of all runs, placed by their time from the
+step, give one curve with a point every millisecond or closer.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -7,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmud.compliance.limits import Requirements
-from pmud.compliance.results import Check, Curve, Plot
+from pmud.compliance.results import Check, Curve, Family, Plot
 from pmud.compliance.rig import Rig, Trace
 from pmud.compliance.signals import Signal, step
 from pmud.compliance.sweeps import QUANTITIES, Advance
@@ -20,37 +25,44 @@ _TIME_LABEL = "Time from the step, ms"
 
 @dataclass(frozen=True)
 class Steps:
+    """A test of steps in magnitude or in angle, one for each of `ends`."""
+
     name: str
     requirements: Requirements
     ends: Mapping[str, complex]  # the phasor after each step
     stepped: Callable[[Complexes], Floats]  # the part of a phasor that moves
+    family: Family = Family.STEPS
 
     @property
     def signal(self) -> str:
+        """The sizes of the steps, in words."""
         return f"{' and '.join(self.ends)} on all phases at once, at the nominal frequency."
 
     def run(self, rig: Rig, advance: Advance, stop_at_failure: bool = False) -> list[Check]:
+        """Return the response times of TVE, FE and RFE, then the delay time and the overshoot."""
         traces = {}
         for name, after in self.ends.items():
             traces[name] = _merged(rig, after)
             advance(1 / len(self.ends))
-        return [*(self._response(traces, column) for column in range(3)), *self._shape(traces)]
+        return [*(self._response(traces, column) for column in range(len(QUANTITIES))), *self._shape(traces)]
 
     def _response(self, traces: Mapping[str, Trace], column: int) -> Check:
-        (quantity, unit), bound = QUANTITIES[column], self.requirements.steady[column]
+        quantity, unit = QUANTITIES[column]
+        bound = self.requirements.steady[column]
         assert bound is not None
         curves = [Curve(name, 1000 * trace.time, trace.errors[column]) for name, trace in traces.items()]
         worst, at = max((response_time(curve.x, curve.y, bound), curve.name) for curve in curves)
-        limit, plot = (
-            1000 * self.requirements.response_times[column],
-            Plot(_TIME_LABEL, f"{quantity}, {unit}", curves, bound),
-        )
-        note = f"It does not settle within {bound:g} {unit}, or a report was flagged." * math.isinf(worst)
+        limit = 1000 * self.requirements.response_times[column]
+        plot = Plot(_TIME_LABEL, f"{quantity}, {unit}", curves, bound)
+        note = ""
+        if math.isinf(worst):
+            note = f"It does not settle within {bound:g} {unit}, or a report was flagged."
         return Check(self.name, f"{quantity} response", "ms", worst, limit, at, plot, note)
 
     def _shape(self, traces: Mapping[str, Trace]) -> list[Check]:
-        """Of the worst phase."""
-        delays, curves = [], []
+        """Return the delay time and the overshoot of the worst phase."""
+        delays = []
+        curves = []
         for name, trace in traces.items():
             phases = [
                 _progress(trace.time, self.stepped(phasor), self.requirements.rate)
@@ -68,7 +80,7 @@ class Steps:
 
 
 def _merged(rig: Rig, after: complex) -> Trace:
-    """Many runs, each with the step a little later, as one trace against the time from the step."""
+    """Return many runs, each with the step a little later, as one trace against the time from the step."""
     rate = rig.setup.rate
     repeats = max(_LEAST_REPEATS, math.ceil(1 / (rate * _RESOLUTION)))
     runs = []
@@ -82,7 +94,10 @@ def _merged(rig: Rig, after: complex) -> Trace:
 
 
 def response_time(time: Floats, error: Floats, bound: float) -> float:
-    """From the first exit to the last return, interpolated."""
+    """Return the time from the error's first rise above `bound` to its last return, in the unit of `time`.
+
+    It is infinite if the error is above the bound at either end, or if a report is missing.
+    """
     outside = np.flatnonzero(error > bound)
     if not len(outside):
         return 0.0
@@ -92,21 +107,22 @@ def response_time(time: Floats, error: Floats, bound: float) -> float:
 
 
 def _crossing(time: Floats, values: Floats, row: int, level: float) -> float:
-    """Between this row and the next."""
+    """Return the time at which the values pass `level`, between this row and the next."""
     return float(
         time[row] + (time[row + 1] - time[row]) * (level - values[row]) / (values[row + 1] - values[row])
     )
 
 
 def _progress(time: Floats, values: Floats, rate: int) -> Floats:
-    """In per cent, from the measured value before the step to that after it."""
-    initial, final = values[time < time[0] + 1 / rate].mean(), values[time > time[-1] - 1 / rate].mean()
+    """Return how far the values have come, in per cent of the measured step."""
+    initial = values[time < time[0] + 1 / rate].mean()
+    final = values[time > time[-1] - 1 / rate].mean()
     progress: Floats = 100 * (values - initial) / (final - initial)
     return progress
 
 
 def _delay(time: Floats, progress: Floats) -> float:
-    """To the half-way point; the furthest one, if there are several."""
+    """Return the time between the step and the half-way point; the furthest, if there are several."""
     rows = np.flatnonzero(np.diff(progress >= 50))
     if np.isnan(progress).any() or not len(rows):
         return math.inf

@@ -8,16 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pmud.compliance.limits import Limits
-from pmud.compliance.results import Check, Curve, Plot
+from pmud.compliance.results import Check, Curve, Family, Plot
 from pmud.compliance.rig import Rig
 from pmud.compliance.signals import Signal
 
 QUANTITIES = (("TVE", "%"), ("FE", "Hz"), ("RFE", "Hz/s"))
-#: Is told the share of a test that has just been done.
+#: A callback for a progress bar. It takes the share of a test that has just been done.
 Advance = Callable[[float], None]
 
 
 class Point(NamedTuple):
+    """One signal of a sweep, observed for `seconds`. It is plotted at `x`, on the curve named `series`."""
+
     x: float
     signal: Signal
     seconds: float
@@ -26,6 +28,8 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweep:
+    """A test made of points that are all judged against the same limits."""
+
     name: str
     x_label: str
     at: str  # a format for x
@@ -33,8 +37,10 @@ class Sweep:
     limits: Limits = field(default_factory=Limits)
     unrounded: Limits = field(default_factory=Limits)  # the formulas behind rounded limits
     signal: str = ""
+    family: Family | None = None
 
     def run(self, rig: Rig, advance: Advance, stop_at_failure: bool = False) -> list[Check]:
+        """Return a check for each error that has a limit; for all three, if none has."""
         worst: dict[str, dict[float, np.ndarray]] = defaultdict(dict)
         limits = [np.inf if limit is None else limit for limit in self.limits]
         for x, signal, seconds, series in self.points:
@@ -43,20 +49,20 @@ class Sweep:
             advance(1 / len(self.points))
             if stop_at_failure and (errors > limits).any():
                 break
-        tables = {name: np.array([(x, *row[x]) for x in sorted(row)]) for name, row in worst.items()}
-        return [
-            judge_curves(
-                self.name,
-                column,
-                [Curve(name, table[:, 0], table[:, 1 + column]) for name, table in tables.items()],
-                self.limits[column],
-                self.x_label,
-                self.at,
-                self.unrounded[column],
-            )
-            for column in range(len(QUANTITIES))
-            if self.limits[column] is not None or self.limits == Limits()
-        ]
+        has_limits = self.limits != Limits()
+        checks = []
+        for column, limit in enumerate(self.limits):
+            if has_limits and limit is None:
+                continue
+            curves = [_curve(series, errors_at, column) for series, errors_at in worst.items()]
+            unrounded = self.unrounded[column]
+            checks.append(judge_curves(self.name, column, curves, limit, self.x_label, self.at, unrounded))
+        return checks
+
+
+def _curve(series: str, errors_at: dict[float, np.ndarray], column: int) -> Curve:
+    places = sorted(errors_at)
+    return Curve(series, np.array(places, float), np.array([errors_at[x][column] for x in places]))
 
 
 def judge_curves(
@@ -68,6 +74,11 @@ def judge_curves(
     at: str,
     unrounded: float | None = None,
 ) -> Check:
+    """Return the check of one error, from the highest point of its curves.
+
+    `column` is its place in `QUANTITIES`, and `at` a format for the x of that point. A note says so if the
+    `unrounded` limit would give the other verdict.
+    """
     note = ""
     quantity, unit = QUANTITIES[column]
     curve = max(curves, key=lambda curve: curve.y.max())

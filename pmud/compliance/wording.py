@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from itertools import groupby
 
 from pmud.compliance.limits import LEAST_DYNAMIC_RATE, STANDARD_RATES
 from pmud.compliance.plan import HIGHEST_HARMONIC, highest_harmonic
-from pmud.compliance.results import Check, Result
+from pmud.compliance.results import Check, Family, Result
 from pmud.compliance.rig import Setup
+from pmud.compliance.sweeps import QUANTITIES
 from pmud.estimators.catalogue import choose
 
 STANDARD = "IEC/IEEE 60255-118-1:2018"
@@ -22,42 +24,43 @@ SOURCES = (
 COMPARISON = (
     "Each figure is the largest share of a limit in those tests. Cost is for each channel and report."
 )
-# The comparison's columns, and the words by which a test belongs to each.
-_GROUPS = {
-    "Steady": ("range", "magnitude", "angle"),
-    "Harmonics": ("Harmonics",),
-    "Out of band": ("band",),
-    "Modulation": ("modulation",),
-    "Ramp": ("ramp",),
-    "Steps": ("step",),
-    "Latency": ("Latency", "stamp"),
-}
+#: The columns that hold numbers in `check_rows`, `extra_rows` and `comparison_rows`.
+CHECK_NUMBERS = (2, 3, 4)
+EXTRA_NUMBERS = (1, 2, 3)
+COMPARISON_NUMBERS = range(3, 3 + len(Family) + 2)
 
 
 def figure(value: float | None, digits: int = 3) -> str:
-    if value is None or math.isinf(value):
-        return "-" if value is None else "no result"
+    """Return a value to so many significant digits; "-" for None, and "no result" for infinity."""
+    if value is None:
+        return "-"
+    if math.isinf(value):
+        return "no result"
     return f"{float(f'{value:.{digits}g}'):g}"
 
 
 def percent(share: float | None) -> str:
-    """Rounded up, so that a failure never reads as 100 %."""
+    """Return a share in per cent, rounded up so that a failure never reads as 100 %."""
     if share is None or math.isinf(share):
         return figure(share)
     return "<1 %" if share < 0.01 else f"{math.ceil(100 * share - 1e-9)} %"
 
 
 def conditions(setup: Setup) -> str:
+    """Return the frequency, rates, phases and noise of a setup as one phrase."""
     noise = "no noise" if setup.snr_db is None else f"{setup.snr_db:g} dB SNR"
     phases = "three phases" if setup.phases == 3 else "one phase"
     return f"{setup.nominal} Hz, {setup.rate} frames/s, {phases} at {setup.sample_rate:g} samples/s, {noise}"
 
 
 def caveats(setups: Sequence[Setup]) -> list[str]:
-    setup, found = setups[0], []
+    """Return a sentence for each way in which these runs differ from the standard's own."""
+    setup = setups[0]
+    found = []
     if setup.phases == 1 or setup.snr_db is not None:
         found.append("The standard's own signals have three phases and no added noise.")
-    if (highest := highest_harmonic(setup)) < HIGHEST_HARMONIC:
+    highest = highest_harmonic(setup)
+    if highest < HIGHEST_HARMONIC:
         found.append(f"Harmonics above order {highest} do not fit the sample rate, and were not tested.")
     if setup.rate > 2 * setup.nominal:
         found.append("At this rate no tone is out of band, so class M has no such test.")
@@ -67,12 +70,16 @@ def caveats(setups: Sequence[Setup]) -> list[str]:
         found.append(
             f"{setup.rate} frames/s is not a standard rate; its limits follow the standard's formulas."
         )
-    names = dict.fromkeys(each.estimator for each in setups)
-    return found + [f"Estimator {name}: {caveat}." for name in names if (caveat := choose(name).caveat)]
+    for name in dict.fromkeys(each.estimator for each in setups):
+        if caveat := choose(name).caveat:
+            found.append(f"Estimator {name}: {caveat}.")
+    return found
 
 
 def verdict(result: Result) -> str:
-    name, count = f"class {result.service_class}", len(result.checks)
+    """Return a sentence that says whether the class is met, and names the tests that failed."""
+    name = f"class {result.service_class}"
+    count = len(result.checks)
     if result.passed:
         return f"{result.setup.estimator} passes {name}: all {count} checks are within their limits."
     tests = ", ".join(dict.fromkeys(check.test.lower() for check in result.failures))
@@ -80,6 +87,7 @@ def verdict(result: Result) -> str:
 
 
 def dimensions(result: Result) -> str:
+    """Return a sentence with the estimator's window, look-ahead and cost."""
     return (
         f"Window {1000 * result.window:.1f} ms, look-ahead {1000 * result.look_ahead:.1f} ms, "
         f"{figure(result.cost_us, 2)} µs for each channel and report on this machine."
@@ -87,61 +95,52 @@ def dimensions(result: Result) -> str:
 
 
 def check_rows(checks: Sequence[Check]) -> list[list[str]]:
-    """Under a heading. Columns 2 to 4 are numbers."""
-    return [
-        ["Test", "Quantity", "Worst", "Limit", "Of limit", "Result", "Worst at"],
-        *(
-            [
-                check.test,
-                f"{check.quantity}, {check.unit}",
-                figure(check.worst, 3 if abs((check.share or 0) - 1) > 0.01 else 6),
-                figure(check.limit, 4),
-                percent(check.share),
-                "pass" if check.passed else "FAIL",
-                check.at,
-            ]
-            for check in checks
-        ),
-    ]
+    """Return a heading, and a row for each check."""
+    rows = [["Test", "Quantity", "Worst", "Limit", "Of limit", "Result", "Worst at"]]
+    for check in checks:
+        # Within 1 % of the limit, three digits might not show on which side the value lies.
+        digits = 3 if abs((check.share or 0) - 1) > 0.01 else 6
+        figures = [figure(check.worst, digits), figure(check.limit, 4), percent(check.share)]
+        outcome = "pass" if check.passed else "FAIL"
+        rows.append([check.test, f"{check.quantity}, {check.unit}", *figures, outcome, check.at])
+    return rows
 
 
 def extra_rows(checks: Sequence[Check]) -> list[list[str]]:
-    """Under a heading. Columns 1 to 3 are numbers."""
-    rows = [["Condition", *(f"{check.quantity}, {check.unit}" for check in checks[:3]), "Worst at"]]
-    for own in (checks[first : first + 3] for first in range(0, len(checks), 3)):
-        rows.append(
-            [
-                own[0].test,
-                *(figure(check.worst) for check in own),
-                "; ".join(dict.fromkeys(c.at for c in own)),
-            ]
-        )
+    """Return a heading, and a row with the worst TVE, FE and RFE for each test beyond the standard."""
+    rows = [["Condition", *(f"{quantity}, {unit}" for quantity, unit in QUANTITIES), "Worst at"]]
+    for test, group in groupby(checks, lambda check: check.test):
+        errors = list(group)
+        places = "; ".join(dict.fromkeys(check.at for check in errors))
+        rows.append([test, *(figure(check.worst) for check in errors), places])
     return rows
 
 
 def signal_rows(checks: Sequence[Check]) -> list[list[str]]:
+    """Return a heading, and a row for each test that says what it applies."""
     return [["Test", "Signal"], *map(list, dict.fromkeys((check.test, check.signal) for check in checks))]
 
 
 def comparison_rows(results: Sequence[Result]) -> list[list[str]]:
-    """Under a heading: each group of tests' largest share of a limit. Columns from 3 on are numbers."""
-    rows = [["Estimator", "Class", "Result", *_GROUPS, "Window ms", "Cost µs"]]
+    """Return a heading, and a row for each result with the largest share of a limit in each family."""
+    rows = [["Estimator", "Class", "Result", *(family.value for family in Family), "Window ms", "Cost µs"]]
     for result in sorted(results, key=lambda result: result.service_class != "P"):
-        shares = [
-            max(
-                (c.share for c in result.checks if c.test.endswith(words) and c.share is not None),
-                default=None,
-            )
-            for words in _GROUPS.values()
-        ]
+        shares = [_largest_share(result.checks, family) for family in Family]
         names = [result.setup.estimator, result.service_class, "pass" if result.passed else "FAIL"]
         rows.append([*names, *map(percent, shares), f"{1000 * result.window:.0f}", figure(result.cost_us, 2)])
     return rows
 
 
+def _largest_share(checks: Sequence[Check], family: Family) -> float | None:
+    shares = [check.share for check in checks if check.family is family and check.share is not None]
+    return max(shares, default=None)
+
+
 def notes(checks: Sequence[Check]) -> list[str]:
+    """Return the checks' notes, each once and after its test's name."""
     return list(dict.fromkeys(f"{check.test}: {check.note}" for check in checks if check.note))
 
 
 def is_comparison(results: Sequence[Result]) -> bool:
+    """Return whether the results are of several setups, which are then shown side by side."""
     return len({result.setup for result in results}) > 1

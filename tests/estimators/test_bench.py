@@ -1,6 +1,7 @@
 """The bench itself, against published tables and the known errors of known filters."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,11 +11,12 @@ from c37118 import Stat
 from pmud.compliance.bench import classes_met, run_tests
 from pmud.compliance.limits import Requirements
 from pmud.compliance.plan import BRIEF, Plan
-from pmud.compliance.results import Curve
+from pmud.compliance.results import Curve, Family, Result
 from pmud.compliance.rig import Rig, Setup
 from pmud.compliance.signals import Signal, steady
 from pmud.compliance.steps import response_time
 from pmud.compliance.sweeps import judge_curves
+from pmud.compliance.wording import comparison_rows
 
 
 def worst(setup, letter, rig=None):
@@ -168,3 +170,12 @@ def test_response_time_runs_from_the_first_exit_to_the_last_return():
 )
 def test_the_class_depends_on_the_setup(setup, classes):
     assert classes_met(setup) == classes
+
+
+def test_a_comparison_groups_the_tests_by_family_whatever_their_names():
+    setup = Setup("p", 50, 50, 800)
+    tests = Plan("M", setup, BRIEF).tests()
+    assert {test.family for test in tests} == set(Family)
+    checks = run_tests(Rig(setup), [replace(tests[-1], name="Delay of a step")])
+    heading, row = comparison_rows([Result(setup, "M", checks, [], 0.04, 0.02, 1.0)])
+    assert [name for name, cell in zip(heading, row, strict=True) if cell.endswith("%")] == ["Latency"]
