@@ -1,6 +1,6 @@
 """Sampled values in a pcap or pcapng file.
 
-A merging unit numbers its samples within each second (smpCnt), but does not send its rate or the second. The
+A merging unit numbers its samples within each second (smpCnt), but need not send its rate or the second. The
 capture's own time stamps give both. The file is read once to find the stream and its rate, once for its
 extent and its clock's state, and again for the samples, with the same code as a live stream.
 """

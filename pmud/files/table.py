@@ -27,7 +27,7 @@ from synchrod.errors import blame
 from synchrod.tables.delimited import Row, Table, open_table
 from synchrod.tables.row_times import MomentTimes, NumberTimes, RowTimes, most_decimals, stated_unit_ns
 from synchrod.tables.time_column import best_time_column
-from synchrod.tables.zones import names_zone_column
+from synchrod.tables.zones import is_zone_column
 from synchrod.text import unique_names
 
 log = logging.getLogger("pmud")
@@ -43,7 +43,9 @@ def open_waveform_table(path: Path, encoding: str | None, sample_rate: float | N
     with blame(path):
         table = open_table(path, encoding)
         all_columns = read_columns(table)
-        columns = [all_columns[at] for at in table.columns if not names_zone_column(all_columns[at].name)]
+        columns = [
+            all_columns[at] for at in table.columns if not is_zone_column(table, at, all_columns[at].name)
+        ]
         counters = [column for column in columns if is_counter(table, column)]
         others = [column for column in columns if column not in counters]
         clock = find_time_column(table, others)

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from synchrod.tables.delimited import Table
+from synchrod.tables.numbers import is_number
 from synchrod.tables.rows import cell_at
 from synchrod.text import spaced
 
@@ -40,9 +41,12 @@ def is_zone(cell: str) -> bool:
     return bool(_CERTAIN_ZONE.fullmatch(cell) or _SAYS_UTC.fullmatch(cell))
 
 
-def names_zone_column(name: str) -> bool:
-    """Return whether a column of this name holds each row's zone, as `timezone` and `utc_offset` do."""
-    return bool(_ZONE_NAME.fullmatch(spaced(name)))
+def is_zone_column(table: Table, column: int, name: str) -> bool:
+    """Return whether a column is named like `timezone` or `utc_offset`, and holds no measured numbers."""
+    cells = [cell_at(row, column) for _, row in table.sample]
+    if _ZONE_NAME.fullmatch(spaced(name)):
+        return len(set(cells[:2])) == 1 or not is_number(cells[0])
+    return bool(_DOUBTFUL_NAME.fullmatch(spaced(name))) and len(set(cells)) == 1
 
 
 def says_utc(heading: Heading) -> bool:
@@ -82,11 +86,6 @@ def find_zone_columns(table: Table, headings: Sequence[Heading], time_column: in
         if column == time_column:
             continue
         follows_time = column == time_column + 1 and is_zone(cell_at(table.first_cells, column))
-        is_fixed_offset = _DOUBTFUL_NAME.fullmatch(spaced(name)) and _is_constant(table, column)
-        if names_zone_column(name) or follows_time or is_fixed_offset:
+        if follows_time or is_zone_column(table, column, name):
             columns.append(column)
     return columns
-
-
-def _is_constant(table: Table, column: int) -> bool:
-    return len({cell_at(cells, column) for _, cells in table.sample[:2]}) == 1

@@ -218,3 +218,13 @@ def test_a_zone_counts_in_a_head_that_is_not_understood(tmp_path, head, mark):
     path = waveform(tmp_path, head, ISO)
     path.write_text(path.read_text().replace(",", mark))
     assert open_recording(path).zone == "CET"
+
+
+@pytest.mark.parametrize("name", ["Tz", "Time offset"])
+def test_numbers_that_vary_are_no_zone_whatever_their_name(tmp_path, name):
+    head, row = f"time,{{name}},{name}", ISO + ",50.5"
+    wave = write(tmp_path / "w.csv", head.format(name="U"), row, NOON, 500, [n % 7 - 3 for n in range(400)])
+    recording = open_recording(wave)
+    assert ([channel.name for channel in recording.channels], recording.zone) == (["U", name], "")
+    path = write(tmp_path / "p.csv", head.format(name="freq"), row, NOON, 20_000, range(40))
+    assert pdcd_times(path) == every_20_ms(NOON)
