@@ -22,7 +22,7 @@ def load(
     pmus: Iterable[int | str] = (),
     channels: Iterable[str] = (),
 ) -> dict[str, NDArray[Any]]:
-    """An archive, a capture or a table as arrays, under the column names of `pdcd export`.
+    """Return an archive, a capture or a table as arrays, under the column names of `pdcd export`.
 
     A time with no zone is UTC, and `end` is not included. Raises ValueError with the cause.
     """
@@ -33,11 +33,20 @@ def load(
     from synchrod.errors import Failure
     from synchrod.times import parse_time
 
-    start_ns, end_ns = (None if time is None else parse_time(str(time)) for time in (start, end))
-    pmus, channels = (
-        [str(words)] if isinstance(words, str | int) else list(map(str, words)) for words in (pmus, channels)
+    request = Request(
+        start_ns=None if start is None else parse_time(str(start)),
+        end_ns=None if end is None else parse_time(str(end)),
+        pmus=_names(pmus),
+        channels=_names(channels),
     )
     try:
-        return load_arrays(Path(path), Request(start_ns, end_ns, pmus=pmus, channels=channels))
+        return load_arrays(Path(path), request)
     except Failure as failure:
         raise ValueError(str(failure)) from None
+
+
+def _names(given: Iterable[int | str] | int) -> list[str]:
+    """Return the names as text. A single name or ID may stand in place of a list."""
+    if isinstance(given, str | int):
+        return [str(given)]
+    return [str(name) for name in given]

@@ -1,130 +1,221 @@
-"""Puts one stream's frames into rows, with the checks that the concentrator makes."""
+"""Puts recorded frames into the rows of a table, judged as the live stream judges them.
+
+A `StreamPlacer` finds the slot of each frame of one stream, decodes the frames, and has them checked. A
+`TableBuilder` collects the blocks of all streams. An archive can hold several copies of a block for one
+instant, from redundant paths or from a clock that repeats a second. Each copy has a *rank*, and the lowest
+rank wins. In the order of their weight, the rules are:
+
+1. The lower `quality.badness` of STAT as it was sent. Redundant paths are compared so in the live stream.
+2. A good block before a flawed one, once they are judged.
+3. The true second before an inserted leap second that has the same stamps.
+4. The copy that came first.
+"""
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from c37118 import Stat, TimeQuality
-from c37118.data_frames import frame_layout
-from c37118.envelope import HEAD_SIZE, QUALITY_OFFSET
-from c37118.layout import Values
-from c37118.timing import stride_of
+from c37118.data_frames import Stamps, frame_layout, read_stamps
+from c37118.row import Indices, Values
+from c37118.timing import SECOND, stride_of
 from pdcd.archive.runs import Run
 from pdcd.archive.streams import RecordedStream
-from pdcd.model.arrays import Integers, Mask
-from pdcd.model.historian import Historian
-from pdcd.model.outgoing import FAR_OFF_GRID, FLAWS, check_values, freq_offsets
+from pdcd.model import quality
+from pdcd.model.arrays import Bytes, Integers, Mask
 from pdcd.model.pmu import Pmu
 from pdcd.model.signals import SignalList
-from pdcd.model.table import PhasorTable
+from pdcd.model.table import BlockTiming, PhasorTable
+from pdcd.stages.check import Check
 
-_EMPTY = 255  # the rank of no frame; the lower a rank, the better the frame
+_Ranks = NDArray[np.uint16]
+
+_NO_BLOCK = 0xFFFF  # a rank that every block beats
+_NO_TIME_QUALITY = 0xFF  # a byte that every frame's clock matches or beats
 
 
-class Sheet:
-    """A stretch of rows that is being filled."""
+class _Route(NamedTuple):
+    """The way from one block of a stream to its PMU in the table."""
 
-    def __init__(self, recording: Historian, first: int, end: int) -> None:
-        self.first, self.end, self._signals = first, end, recording.signals
-        self.columns = recording.absent_rows(end - first).T
-        self.ranks = np.full((len(recording.signals.pmus), end - first), _EMPTY, np.uint8)
-        self.strides = np.ones(self.ranks.shape, np.int64)
-        self.quality = np.full(end - first, 0xFF, np.uint8)
+    block: int  # its number in the stream
+    pmu: int  # its number in the table
+    sources: Indices  # the columns of a decoded frame
+    targets: Indices  # the columns of the table that they go to
 
-    def finished(self) -> PhasorTable:
-        present = (self.ranks != _EMPTY).T
+
+class _RankedFrames(NamedTuple):
+    """Judged frames of one stream, in the order of their arrival."""
+
+    slots: Integers
+    values: Values  # by frame and column
+    time_quality: Bytes
+    ranks: _Ranks  # by frame and block
+    stride: int  # slots from one of the stream's frames to the next
+
+
+class _Placement(NamedTuple):
+    """Where the stamps of some frames put them. Each array is by frame."""
+
+    slots: Integers
+    is_moved: Mask  # the stamp is far from the stream's nearest reporting instant
+    is_on_grid: Mask  # that instant is one of the table's
+
+
+class TableBuilder:
+    """The rows from `first_slot` up to `end_slot`, while they are being filled."""
+
+    def __init__(self, signals: SignalList, first_slot: int, end_slot: int) -> None:
+        self.first_slot, self.end_slot = first_slot, end_slot
+        self._signals = signals
+        rows = end_slot - first_slot
+        # By column and row: a stream fills a few whole columns, and Parquet takes columns as they lie.
+        self._columns = np.full((signals.width, rows), np.nan)
+        self._columns[signals.stat] = signals.absent()[signals.stat, np.newaxis]
+        self._ranks = np.full((len(signals.pmus), rows), _NO_BLOCK, np.uint16)
+        self._strides = np.ones(self._ranks.shape, np.int64)
+        self._time_quality = np.full(rows, _NO_TIME_QUALITY, np.uint8)
+
+    def add(self, frames: _RankedFrames, routes: list[_Route]) -> int:
+        """Write the routed blocks of these frames, and return how many copies have lost to a better one."""
+        rows = frames.slots - self.first_slot
+        is_unbroken = rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
+        stretch = slice(int(rows[0]), int(rows[-1]) + 1)
+        losers = 0
+        for route in routes:
+            ranks = frames.ranks[:, route.block]
+            if (
+                is_unbroken
+                and (self._ranks[route.pmu, stretch] == _NO_BLOCK).all()
+                and ranks.max() < _NO_BLOCK
+            ):
+                # The usual case: one block for each row, and nothing to compare it with.
+                self._columns[route.targets, stretch] = frames.values.T[route.sources]
+                self._ranks[route.pmu, stretch] = ranks
+                self._strides[route.pmu, stretch] = frames.stride
+            else:
+                losers += self._add_best_copies(frames, rows, route)
+        is_best = quality.has_as_good_a_clock(frames.time_quality, self._time_quality[rows])
+        self._time_quality[rows[is_best]] = frames.time_quality[is_best]
+        return losers
+
+    def _add_best_copies(self, frames: _RankedFrames, rows: Integers, route: _Route) -> int:
+        """Write each block that beats all other copies for its row, and return the number of losers."""
+        ranks = frames.ranks[:, route.block]
+        held_ranks = self._ranks[route.pmu]
+        order = np.lexsort((ranks, rows))  # by row, then by rank, then by arrival
+        best = order[np.diff(rows[order], prepend=-1) != 0]
+        winners = best[ranks[best] < held_ranks[rows[best]]]
+        won_rows = rows[winners]
+        replaced_rows = won_rows[held_ranks[won_rows] != _NO_BLOCK]
+        if len(replaced_rows):  # the replaced copy may have had channels that this stream lacks
+            self._columns[np.ix_(self._signals.columns_of([route.pmu]), replaced_rows)] = np.nan
+        self._columns[np.ix_(route.targets, won_rows)] = frames.values[winners].T[route.sources]
+        held_ranks[won_rows] = ranks[winners]
+        self._strides[route.pmu, won_rows] = frames.stride
+        return int((ranks != _NO_BLOCK).sum()) - len(winners) + len(replaced_rows)
+
+    def finish(self) -> PhasorTable:
+        """Return the rows in which any PMU is present."""
+        present = (self._ranks != _NO_BLOCK).T
         rows = np.flatnonzero(present.any(axis=1))
-        is_solid = len(rows) and rows[-1] - rows[0] == len(rows) - 1
-        kept = slice(int(rows[0]), int(rows[-1]) + 1) if is_solid else rows
+        kept: slice | Indices = rows
+        if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
+            kept = slice(int(rows[0]), int(rows[-1]) + 1)  # a slice copies nothing
         return PhasorTable(
             self._signals,
-            self.first + rows,
-            self.columns[:, kept].T,
+            self.first_slot + rows,
+            self._columns[:, kept].T,
             present[kept],
-            self.quality[kept],
-            self.strides.T[kept],
+            self._time_quality[kept],
+            self._strides.T[kept],
         )
 
 
-class Placer:
-    def __init__(self, stream: RecordedStream, recording: Historian, faults: Counter[str]) -> None:
-        self._config, self._recording, self._faults = stream.config, recording, faults
-        self._frame_size = stream.frame_size
-        self._layout = frame_layout(stream.config)
-        self._signals = SignalList([Pmu("", pmu, 1) for pmu in stream.config.pmus], 1)
-        self._freq_offsets = freq_offsets(stream.config.pmus, stream.freq_is_deviation)
-        self._routes: list[tuple[int, int, Integers, Integers]] = []
-        self._runs: list[bytes | memoryview] = []
-        self.next_slot: int | None = None  # of the frames that wait for a later sheet
+class StreamPlacer:
+    """Takes one stream's runs, and places their frames in tables of `signals`. It counts the `faults`."""
 
-    def route(self, place: int, member: int) -> None:
-        """Send a block of this stream to a PMU's columns."""
-        ours, theirs = self._recording.signals.shared_columns(member, self._signals, place)
-        self._routes.append((place, member, np.array(theirs), np.array(ours)))
+    def __init__(self, stream: RecordedStream, signals: SignalList, faults: Counter[str]) -> None:
+        self.next_slot: int | None = None  # the earliest among the frames that wait for a later table
+        self._stream = stream
+        self._table_signals = signals
+        self._faults = faults
+        self._layout = frame_layout(stream.config)
+        pmus = [
+            Pmu(str(pmu.id), pmu, stream.config.rate, freq_is_deviation=stream.freq_is_deviation)
+            for pmu in stream.config.pmus
+        ]
+        self._signals = SignalList(pmus, signals.rate)
+        self._check = Check()
+        self._check.configure(self._signals)
+        self._routes: list[_Route] = []
+        self._waiting: list[bytes | memoryview] = []
+
+    def route(self, block: int, pmu: int) -> None:
+        """Send the stream's block with this number to the table's PMU with that number."""
+        targets, sources = self._table_signals.shared_columns(pmu, self._signals, block)
+        self._routes.append(_Route(block, pmu, np.array(sources), np.array(targets)))
 
     def add(self, run: Run) -> None:
-        if run.size == self._frame_size:
-            self._runs.append(run.frames)
+        """Keep a run's frames until their table is built, unless they do not fit the configuration."""
+        if run.size == self._stream.frame_size:
+            self._waiting.append(run.frames)
 
-    def place(self, sheet: Sheet) -> None:
-        if not self._runs:
+    def place(self, builder: TableBuilder) -> None:
+        """Write the frames that belong in this table, and keep those that belong in a later one."""
+        if not self._waiting:
             return
-        frames = np.frombuffer(b"".join(self._runs), np.uint8).reshape(-1, self._frame_size)
-        slots, is_moved, is_possible, is_picked = self._slots(frames)
-        is_later = (slots >= sheet.end) & is_possible
-        self._runs = [frames[is_later].tobytes()] if is_later.any() else []
-        self.next_slot = int(slots[is_later].min()) if self._runs else None
-        is_due = (slots >= sheet.first) & ~is_later & is_possible & is_picked
+        frames = np.frombuffer(b"".join(self._waiting), np.uint8).reshape(-1, self._stream.frame_size)
+        stamps = read_stamps(frames)
+        slots, is_moved, is_on_grid = self._placement(stamps)
+        is_possible = np.asarray(
+            quality.is_possible_stamp(stamps.soc, stamps.fracsec, self._stream.config.time_base)
+        )
         if not is_possible.all():
             self._faults["frames with impossible time stamps"] += int((~is_possible).sum())
-        if not is_due.all():
-            frames, slots, is_moved = frames[is_due], slots[is_due], is_moved[is_due]
-        if len(frames):
-            values = self._layout.decode(frames.tobytes(), len(frames))
-            check_values(self._layout, values, frames[:, [QUALITY_OFFSET]], self._freq_offsets)
-            self._write(sheet, slots, values, frames[:, QUALITY_OFFSET], is_moved)
 
-    def _slots(self, frames: NDArray[np.uint8]) -> tuple[Integers, Mask, Mask, Mask]:
-        """Also which frames were moved to their slots, have possible stamps, and lie on the grid at all."""
-        rate, own, base = self._recording.signals.rate, max(1, self._config.rate), self._config.time_base
-        own = own if rate % own else rate  # a device may send more often than it says
-        seconds, fractions = np.ascontiguousarray(frames[:, 6:HEAD_SIZE]).view(">u4").astype(np.int64).T
-        fractions = fractions & 0xFFFFFF
-        places = (2 * fractions * own + base) // (2 * base)
-        is_moved = np.abs(fractions / base - places / own) > max(FAR_OFF_GRID / 1e9, 1 / base)
-        return seconds * rate + places * rate // own, is_moved, fractions <= base, places * rate % own == 0
+        is_later = is_possible & (slots >= builder.end_slot)
+        self._waiting = []
+        self.next_slot = None
+        if is_later.any():
+            self._waiting.append(frames[is_later].tobytes())
+            self.next_slot = int(slots[is_later].min())
 
-    def _write(
-        self, sheet: Sheet, slots: Integers, values: Values, quality: NDArray[np.uint8], is_moved: Mask
-    ) -> None:
-        """Of two frames for one instant the sounder wins, and else the first."""
-        layout, rows = self._layout, slots - sheet.first
-        stats = values[:, layout.stat].astype(np.int64) | (is_moved * Stat.SORTED_BY_ARRIVAL)[:, np.newaxis]
-        values[:, layout.stat] = stats
-        ranks = 2 * (stats & FLAWS != 0)
-        # An inserted leap second has the stamps of the second after it, which is the true one.
-        ranks += (
-            (quality & TimeQuality.LEAP_PENDING != 0) & (slots // self._recording.signals.rate % 86_400 == 0)
-        )[:, np.newaxis]
-        ranks[(stats & Stat.VALIDITY == Stat.ABSENT) & np.isnan(values[:, layout.freq])] = _EMPTY
-        is_one_run = rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
-        run = slice(int(rows[0]), int(rows[-1]) + 1)
-        stride = stride_of(self._config.rate, self._recording.signals.rate)
-        for place, member, sources, targets in self._routes:
-            own = ranks[:, place]
-            if is_one_run and (sheet.ranks[member, run] == _EMPTY).all() and (own != _EMPTY).all():
-                sheet.columns[targets, run], sheet.ranks[member, run] = values.T[sources], own
-                sheet.strides[member, run] = stride
-                continue
-            order = np.lexsort((own, rows))
-            best = order[np.diff(rows[order], prepend=-1) != 0]
-            best = best[own[best] < sheet.ranks[member, rows[best]]]
-            replaced = rows[best][sheet.ranks[member, rows[best]] != _EMPTY]
-            if repeats := int((own != _EMPTY).sum()) - len(best) + len(replaced):
-                self._faults["further frames for an instant that has one"] += repeats
-                sheet.columns[np.ix_(self._recording.signals.columns_of([member]), replaced)] = np.nan
-            sheet.columns[np.ix_(targets, rows[best])] = values[best].T[sources]
-            sheet.ranks[member, rows[best]], sheet.strides[member, rows[best]] = own[best], stride
-        is_better = quality & TimeQuality.CODE <= sheet.quality[rows] & TimeQuality.CODE
-        sheet.quality[rows[is_better]] = quality[is_better]
+        is_due = is_possible & is_on_grid & (slots >= builder.first_slot) & ~is_later
+        if not is_due.any():
+            return
+        due = slice(None) if is_due.all() else is_due  # a slice copies nothing
+        ranked = self._judge(frames[due], slots[due], stamps.time_quality[due], is_moved[due])
+        if losers := builder.add(ranked, self._routes):
+            self._faults["further frames for an instant that has one"] += losers
+
+    def _placement(self, stamps: Stamps) -> _Placement:
+        """Round each stamp to the stream's nearest reporting instant, and find that instant's slot."""
+        rate = self._table_signals.rate
+        time_base = self._stream.config.time_base
+        own_rate = max(1, self._stream.config.rate)
+        if rate % own_rate == 0:  # a device may send more often than it says
+            own_rate = rate
+        instants = (2 * stamps.fracsec * own_rate + time_base) // (2 * time_base)  # within the second
+        misses = np.abs(stamps.fracsec / time_base - instants / own_rate)  # s
+        is_moved = misses > quality.largest_miss_ns(time_base) / SECOND
+        slots_in_second, remainders = np.divmod(instants * rate, own_rate)
+        return _Placement(stamps.soc * rate + slots_in_second, is_moved, remainders == 0)
+
+    def _judge(self, frames: Bytes, slots: Integers, time_quality: Bytes, is_moved: Mask) -> _RankedFrames:
+        """Decode the frames, pass them through the check stage, and rank their blocks."""
+        signals = self._signals
+        values = self._layout.decode(frames.tobytes(), len(frames))
+        present = np.ones((len(frames), len(signals.pmus)), bool)
+        timing = BlockTiming(time_quality[:, np.newaxis], is_moved[:, np.newaxis])
+        table = PhasorTable(signals, slots, values, present, time_quality, block_timing=timing)
+        sent_stats = table.stats
+        table = self._check.process(table)
+        stats = table.stats
+
+        ranks = 4 * quality.badness(sent_stats) + 2 * ~quality.is_good(stats)
+        if time_quality.any():
+            ranks += quality.is_leap_second(slots // signals.rate, time_quality)[:, np.newaxis]
+        ranks[quality.is_absent(stats) & np.isnan(table.values[:, signals.freq])] = _NO_BLOCK
+        stride = stride_of(self._stream.config.rate, signals.rate)
+        return _RankedFrames(slots, table.values, time_quality, ranks.astype(np.uint16), stride)

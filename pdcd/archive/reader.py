@@ -1,151 +1,140 @@
-"""An archive as a recording. Only the segments and blocks that hold the range are read."""
+"""An archive as a `Historian`. Only the segments and blocks that hold the range are read.
 
-import logging
+The range is read as a series of tables. For each table, every block that may hold one of its frames is read,
+and each run goes to the placer of its stream. A placer writes the frames that are due into the table, and
+keeps the later ones. The next table starts at the earliest frame that is left, so a gap costs nothing.
+"""
+
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from c37118.timing import SECOND, slot_time
-from pdcd.archive.histories import trace_histories
-from pdcd.archive.placing import Placer, Sheet
-from pdcd.archive.run_feed import Feed
-from pdcd.archive.segments import Catalogue, Contents, Span, joined
-from pdcd.archive.streams import parse_line
-from pdcd.model.historian import USUAL_CELLS, Historian, Request, chosen, nothing_in_range
+from pdcd.archive.index import ArchiveIndex
+from pdcd.archive.placing import StreamPlacer, TableBuilder
+from pdcd.archive.run_reader import RunReader
+from pdcd.archive.segments import join_spans
+from pdcd.model.choice import choose_pmus
+from pdcd.model.historian import USUAL_CELLS, Historian, Request, nothing_in_range
 from pdcd.model.signals import SignalList
 from pdcd.model.table import PhasorTable
-from synchrod.errors import Failure, UsageError, blame
-from synchrod.times import format_time
-
-log = logging.getLogger("pdcd")
+from synchrod.errors import Failure, UsageError
 
 _FINEST_GRID = 3600  # slots/s
-# Seconds within a segment, and between them, that only a wrong clock gives.
-_SPANS_APART, _ERAS_APART = 3600, 30 * 86_400
-_MOST_AHEAD = 120 * SECOND
-_LONGEST_CHUNK = 600  # s
+_MOST_CLOCK_LEAD = 120 * SECOND  # stamps further ahead of the last write are not a fast clock's
+_LONGEST_TABLE = 600  # s
 
 
-class Archived(Historian):
-    def __init__(self, path: Path, segments: Sequence[Path], request: Request) -> None:
-        if request.origin_ns is not None:
-            raise UsageError(f"--origin is for a table, and {path} has its own time stamps")
-        catalogue = Catalogue()
-        contents = dict(_contents(catalogue, segments))
-        with blame(path):
-            self._streams = {key: parse_line(line) for key, line in catalogue.lines.items()}
-        # Over the whole archive, so that a label means one PMU whatever the range.
-        self._everyone = trace_histories(self._streams, dict.fromkeys(own.keys for own in contents.values()))
-        self._contents, self._told = contents, set[str]()
-        extent = _extent(path, [own.spans for own in contents.values()], request)
-        if request.seconds is not None and request.start_ns is None and request.end_ns is None:
-            extent = (extent[0], self._newest_ns(path, extent))
-        self._select(path, request, extent)
+def open_archive(path: Path, segments: Sequence[Path], request: Request) -> Historian:
+    """Return the requested part of these segments, or raise Failure. Messages call them `path`."""
+    if request.origin_ns is not None:
+        raise UsageError(f"--origin is for a table, and {path} has its own time stamps")
+    index = ArchiveIndex(path, segments)
+    has_no_bounds = request.start_ns is None and request.end_ns is None
+    if has_no_bounds and request.seconds is not None:
+        first_ns, end_ns = index.main_extent_ns()
+        extent_ns = (first_ns, _after_newest_frame(index, first_ns, end_ns))
+    elif has_no_bounds and request.one_era:
+        extent_ns = index.main_extent_ns()
+    else:
+        extent_ns = index.extent_ns()
+    return ArchiveHistorian(index, request, extent_ns)
 
-    def _newest_ns(self, path: Path, extent: tuple[int, int]) -> int:
-        """Just after the newest frame; but not after the last write, which a fast clock's stamps are."""
-        written_ns, end_ns = max(self._contents).stat().st_mtime_ns, extent[1]
-        end_ns = written_ns if 0 < end_ns - written_ns < _MOST_AHEAD and written_ns > extent[0] else end_ns
-        self._select(path, Request(end_ns - 2 * SECOND, end_ns), extent)
-        return slot_time(
-            max((int(chunk.slots[-1]) + 1 for chunk in self.tables()), default=self.end), self.signals.rate
-        )
 
-    def _select(self, path: Path, request: Request, extent: tuple[int, int]) -> None:
-        start_ns, end_ns = request.range_ns(*extent)
-        self._seconds = first, last = (start_ns - SECOND // 2) // SECOND, (end_ns + SECOND // 2) // SECOND
-        self._spans = {
-            segment: within
-            for segment, own in self._contents.items()
-            if (within := [span for span in own.spans if span[0] <= last and first <= span[1]])
-        }
+def _after_newest_frame(index: ArchiveIndex, first_ns: int, end_ns: int) -> int:
+    """Return the time of the slot after the newest frame, in nanoseconds.
+
+    A fast clock's stamps lie after the last write, and do not count.
+    """
+    written_ns = index.last_written_ns()
+    is_clock_fast = first_ns < written_ns and 0 < end_ns - written_ns < _MOST_CLOCK_LEAD
+    newest_ns = written_ns if is_clock_fast else end_ns
+    tail = ArchiveHistorian(index, Request(newest_ns - 2 * SECOND, newest_ns), (first_ns, end_ns))
+    end_slot = max((int(table.slots[-1]) + 1 for table in tail.tables()), default=tail.end_slot)
+    return slot_time(end_slot, tail.signals.rate)
+
+
+class ArchiveHistorian(Historian):
+    """A range of an archive. `extent_ns` supplies the ends of the range that the request leaves open."""
+
+    def __init__(self, index: ArchiveIndex, request: Request, extent_ns: tuple[int, int]) -> None:
+        path = index.path
+        self._index = index
+        start_ns, end_ns = request.range_ns(*extent_ns)
+        # A frame goes to its nearest slot, so its stamp may lie a little outside the range.
+        self._first_second = (start_ns - SECOND // 2) // SECOND
+        self._last_second = (end_ns + SECOND // 2) // SECOND
+        self._spans = index.spans_within(self._first_second, self._last_second)
         if not self._spans or end_ns <= start_ns:
-            raise nothing_in_range(path, (start_ns, end_ns), extent)
-        keys = {
-            key
-            for own in dict.fromkeys(self._contents[segment].keys for segment in self._spans)
-            for key in own
-        }
-        histories = [own for history in self._everyone if (own := history.within(keys)).places]
+            raise nothing_in_range(path, (start_ns, end_ns), extent_ns)
+
+        histories = index.histories_in(self._spans)
         if not histories:
             raise Failure(f"{path}: the configuration of its frames is lost")
-        picked = chosen([history.member(self._streams) for history in histories], request)
-        self._histories = [histories[place] for place in picked]
-        used = [self._streams[key].config for history in self._histories for key in history.places]
-        rate = request.rate or math.lcm(*(max(1, config.rate) for config in used))
+        chosen = choose_pmus([history.as_pmu(index.streams) for history in histories], request)
+        self._histories = [histories[number] for number in chosen]
+
+        configs = [index.streams[key].config for history in self._histories for key in history.blocks]
+        rate = request.rate or math.lcm(*(max(1, config.rate) for config in configs))
         if rate > _FINEST_GRID:
             raise Failure(f"{path}: its PMUs' rates have no common grid; choose some, or give a rate")
-        stream_id = used[0].id if len({config.id for config in used}) == 1 else None
-        super().__init__(path, SignalList(picked.values(), rate, stream_id), (start_ns, end_ns))
-        held = joined(span for own in self._spans.values() for span in own)
-        self.rows = min(
-            self.rows, rate * sum(min(end, last) - max(start, first) + 1 for start, end, _ in held)
-        )
+        stream_ids = {config.id for config in configs}
+        stream_id = stream_ids.pop() if len(stream_ids) == 1 else None
+        super().__init__(path, SignalList(chosen.values(), rate, stream_id), (start_ns, end_ns))
+        self.most_rows = min(self.most_rows, rate * self._seconds_with_frames())
 
     def tables(self, cells: int = USUAL_CELLS) -> Iterator[PhasorTable]:
+        """Yield the range, and at its end warn of the frames that were left out."""
         faults: Counter[str] = Counter()
-        placers: dict[int, Placer] = {}
+        placers = self._make_placers(faults)
+        rows = min(max(1, cells // self.signals.width), _LONGEST_TABLE * self.signals.rate)
+        with RunReader(self._spans, self._first_second, self._last_second, faults) as reader:
+            end = self.first_slot
+            while (first := max(end, self._earliest_slot_left(reader, placers.values()))) < self.end_slot:
+                end = min(first + rows, self.end_slot)
+                self._hand_out_runs(reader, placers, end, faults)
+                table = self._build_table(placers.values(), first, end)
+                if len(table):
+                    yield table
+                del table  # so that two are never held at once
+        self._index.report(faults)
+
+    def _seconds_with_frames(self) -> int:
+        spans = join_spans(span for own in self._spans.values() for span in own)
+        return sum(
+            min(span.last, self._last_second) - max(span.first, self._first_second) + 1 for span in spans
+        )
+
+    def _make_placers(self, faults: Counter[str]) -> dict[int, StreamPlacer]:
+        """Return a placer for each stream that has a chosen PMU, by the stream's key."""
+        placers: dict[int, StreamPlacer] = {}
         for number, history in enumerate(self._histories):
-            for key, place in history.places.items():
-                placers[key] = placers.get(key) or Placer(self._streams[key], self, faults)
-                placers[key].route(place, number)
-        rows = min(max(1, cells // self.signals.width), _LONGEST_CHUNK * self.signals.rate)
-        with Feed(self._spans, *self._seconds, faults) as feed:
-            first = self.first
-            while first < self.end:
-                waiting = [placer.next_slot for placer in placers.values() if placer.next_slot is not None]
-                if feed.next_second is not None:
-                    waiting.append(feed.next_second * self.signals.rate - 1)
-                if not waiting or (first := max(first, min(waiting))) >= self.end:
-                    break
-                sheet = Sheet(self, first, min(first + rows, self.end))
-                for run in feed.through(slot_time(sheet.end, self.signals.rate) // SECOND):
-                    if placer := placers.get(run.key):
-                        placer.add(run)
-                    elif run.key not in self._streams and not feed.is_in_newest:
-                        faults["frames whose configuration is lost"] += run.length
-                for placer in placers.values():
-                    placer.place(sheet)
-                first, chunk = sheet.end, sheet.finished()
-                del sheet
-                if len(chunk.slots):
-                    yield chunk
-                del chunk  # so that two are never held at once
-        for fault in faults.keys() - self._told:
-            log.warning("%s: left out: %s (%d)", self.path, fault, faults[fault])
-        self._told |= faults.keys()
+            for key, block in history.blocks.items():
+                if key not in placers:
+                    placers[key] = StreamPlacer(self._index.streams[key], self.signals, faults)
+                placers[key].route(block, number)
+        return placers
 
+    def _earliest_slot_left(self, reader: RunReader, placers: Iterable[StreamPlacer]) -> int:
+        """Return the earliest slot that can still get a frame; the end of the range, if none can."""
+        slots = [placer.next_slot for placer in placers if placer.next_slot is not None]
+        if reader.next_second is not None:
+            slots.append(reader.next_second * self.signals.rate - 1)
+        return min(slots, default=self.end_slot)
 
-def _contents(catalogue: Catalogue, segments: Sequence[Path]) -> Iterator[tuple[Path, Contents]]:
-    for segment in segments:
-        try:
-            with segment.open("rb", buffering=0) as file, blame(segment):
-                contents = catalogue.read(file)
-        except FileNotFoundError:  # the daemon has deleted it
-            continue
-        if contents.damaged:
-            log.warning("%s: left out: %d damaged bytes", segment, contents.damaged)
-        yield segment, contents
+    def _hand_out_runs(
+        self, reader: RunReader, placers: dict[int, StreamPlacer], end_slot: int, faults: Counter[str]
+    ) -> None:
+        """Give the placers every run that may have a frame before `end_slot`."""
+        for run in reader.runs_through(slot_time(end_slot, self.signals.rate) // SECOND):
+            if placer := placers.get(run.key):
+                placer.add(run)
+            elif run.key not in self._index.streams and not reader.is_in_newest_segment:
+                faults["frames whose configuration is lost"] += run.length
 
-
-def _extent(path: Path, segments: Sequence[Sequence[Span]], request: Request) -> tuple[int, int]:
-    everything = [span for spans in segments for span in spans]
-    if not everything:
-        raise Failure(f"{path}: there are no frames in it")
-    first, last, _ = joined(everything, 2**32)[0]
-    if (
-        (request.one_era or request.seconds is not None)
-        and request.start_ns is None
-        and request.end_ns is None
-    ):
-        mains = [_largest(joined(spans, _SPANS_APART)) for spans in segments if spans]
-        first, last, _ = _largest(joined(mains, _ERAS_APART))
-        if others := [span for span in everything if span[1] < first or span[0] > last]:
-            since, frames = format_time(min(others)[0] * SECOND), sum(span[2] for span in others)
-            log.warning("%s: left out: %d frames far from the rest, stamped from %s", path, frames, since)
-    return first * SECOND, (last + 1) * SECOND
-
-
-def _largest(spans: Sequence[Span]) -> Span:
-    return max(spans, key=lambda span: (span[2], span[0]))
+    def _build_table(self, placers: Iterable[StreamPlacer], first_slot: int, end_slot: int) -> PhasorTable:
+        builder = TableBuilder(self.signals, first_slot, end_slot)
+        for placer in placers:
+            placer.place(builder)
+        return builder.finish()

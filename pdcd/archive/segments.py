@@ -1,4 +1,8 @@
-"""An archive's files, and what each holds."""
+"""An archive's files, and what each of them holds.
+
+A packed segment ends with a summary, so two small reads tell its times and its streams. A segment that is
+still open, or has lost its end, must be scanned head by head.
+"""
 
 import hashlib
 import json
@@ -9,96 +13,148 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from pdcd.archive.blocks import HEAD_SIZE, Head, Kind, Walk, head_at, make_block, payload_of
-from pdcd.archive.runs import pack, unpack
+from pdcd.archive.blocks import HEAD_SIZE, BlockKind, BlockScan, Head, head_at, make_block, payload_of
+from pdcd.archive.runs import compress, decompress
 
 SUFFIX = ".seg"
-_NAME = re.compile(r"(\d{8,})-\d{8}T\d{6}Z\.seg")
-_JOINED = 60  # s between blocks within which they make one span
-
-Span = tuple[int, int, int]  # the first and last second, and the frames
-
-
-def segment_name(number: int, opened: float) -> str:
-    """The number keeps the order when the host's clock steps back."""
-    return f"{number:08}-{datetime.fromtimestamp(opened, UTC):%Y%m%dT%H%M%SZ}{SUFFIX}"
+_NAME = re.compile(r"(?P<number>\d{8,})-\d{8}T\d{6}Z\.seg")
+_LONGEST_GAP_IN_SPAN = 60  # s
+_KEY_SIZE = 8  # bytes
+_POSITION_SIZE = 8  # bytes
 
 
-def own_segments(folder: Path) -> list[tuple[int, Path]]:
-    """Those that a daemon has named, oldest first. A file that someone has renamed is not its to touch."""
-    return sorted((int(found[1]), path) for path in folder.iterdir() if (found := _NAME.fullmatch(path.name)))
+class Span(NamedTuple):
+    """A stretch of time in which a segment has frames."""
+
+    first: int  # SOC
+    last: int  # SOC, included
+    frames: int
 
 
-def joined(spans: Iterable[Span], within: int = _JOINED) -> list[Span]:
-    found: list[Span] = []
-    for first, last, frames in sorted(spans):
-        if found and first - found[-1][1] <= within:
-            found[-1] = (found[-1][0], max(found[-1][1], last), found[-1][2] + frames)
-        else:
-            found.append((first, last, frames))
-    return found
+class Summary(NamedTuple):
+    """What the end of a packed segment says."""
 
-
-def key_of(line: bytes) -> int:
-    """The same in every segment, so that any copy of a description serves."""
-    return int.from_bytes(hashlib.sha256(line).digest()[:8])
-
-
-def streams_block(lines: Iterable[bytes]) -> bytes:
-    return make_block(Kind.STREAMS, pack(b"\n".join(lines)), is_packed=True)
-
-
-def read_lines(payload: bytes) -> dict[int, bytes]:
-    return {key_of(line): line for line in unpack(payload).splitlines()}
-
-
-def closing_blocks(position: int, spans: Iterable[Span], lines: Iterable[bytes]) -> bytes:
-    summary = make_block(Kind.SUMMARY, json.dumps({"spans": joined(spans)}).encode())
-    return summary + streams_block(lines) + make_block(Kind.END, position.to_bytes(8))
-
-
-def read_summary(file: BinaryIO) -> tuple[list[Span], Head] | None:
-    """Of a closed segment whose end is whole: its spans, and the head of its streams."""
-    end = head_at(file, max(0, os.fstat(file.fileno()).st_size - HEAD_SIZE - 8))
-    if not (end and end.kind == Kind.END and (position := payload_of(file, end))):
-        return None
-    summary = head_at(file, int.from_bytes(position))
-    if not (summary and summary.kind == Kind.SUMMARY and (text := payload_of(file, summary))):
-        return None
-    streams = head_at(file, summary.offset + summary.size)
-    return (
-        ([(first, last, frames) for first, last, frames in json.loads(text)["spans"]], streams)
-        if streams
-        else None
-    )
+    spans: list[Span]
+    streams: Head  # of the block that describes all its streams
 
 
 class Contents(NamedTuple):
+    """What a segment holds."""
+
     spans: list[Span]
     keys: tuple[int, ...]  # of its streams
     damaged: int = 0  # bytes, as far as was seen
 
 
+def segment_name(number: int, opened: float) -> str:
+    """Return a segment's file name. The number keeps the order when the host's clock steps back."""
+    return f"{number:08}-{datetime.fromtimestamp(opened, UTC):%Y%m%dT%H%M%SZ}{SUFFIX}"
+
+
+def own_segments(folder: Path) -> list[tuple[int, Path]]:
+    """Return the number and path of each segment that a daemon has named, oldest first.
+
+    A segment that somebody has renamed is left out, so that the daemon never packs or deletes it.
+    """
+    segments = []
+    for path in folder.iterdir():
+        if name := _NAME.fullmatch(path.name):
+            segments.append((int(name["number"]), path))
+    return sorted(segments)
+
+
+def join_spans(spans: Iterable[Span], longest_gap: int = _LONGEST_GAP_IN_SPAN) -> list[Span]:
+    """Return the spans in order, with those that are at most `longest_gap` seconds apart made one."""
+    joined: list[Span] = []
+    for span in sorted(spans):
+        if joined and span.first - joined[-1].last <= longest_gap:
+            earlier = joined.pop()
+            span = Span(earlier.first, max(earlier.last, span.last), earlier.frames + span.frames)
+        joined.append(span)
+    return joined
+
+
+def key_of(line: bytes) -> int:
+    """Return the key of the stream that a line describes. It is the same in every segment."""
+    return int.from_bytes(hashlib.sha256(line).digest()[:_KEY_SIZE])
+
+
+def streams_block(lines: Iterable[bytes]) -> bytes:
+    """Return a whole block of these descriptions of streams."""
+    return make_block(BlockKind.STREAMS, compress(b"\n".join(lines)), is_packed=True)
+
+
+def read_lines(payload: bytes) -> dict[int, bytes]:
+    """Return the descriptions in a block of streams, by their keys."""
+    return {key_of(line): line for line in decompress(payload).splitlines()}
+
+
+def closing_blocks(position: int, spans: Iterable[Span], lines: Iterable[bytes]) -> bytes:
+    """Return the three blocks that end a packed segment, to be written at `position`."""
+    summary = make_block(BlockKind.SUMMARY, json.dumps({"spans": join_spans(spans)}).encode())
+    return summary + streams_block(lines) + make_block(BlockKind.END, position.to_bytes(_POSITION_SIZE))
+
+
+def read_summary(file: BinaryIO) -> Summary | None:
+    """Return a packed segment's summary, or None if the segment is not packed or its end is damaged."""
+    end = head_at(file, max(0, os.fstat(file.fileno()).st_size - HEAD_SIZE - _POSITION_SIZE))
+    if end is None or end.kind != BlockKind.END:
+        return None
+    position = payload_of(file, end)
+    if not position:
+        return None
+    summary = head_at(file, int.from_bytes(position))
+    if summary is None or summary.kind != BlockKind.SUMMARY:
+        return None
+    text = payload_of(file, summary)
+    if not text:
+        return None
+    streams = head_at(file, summary.end)
+    if streams is None:
+        return None
+    return Summary([Span(first, last, frames) for first, last, frames in json.loads(text)["spans"]], streams)
+
+
 class Catalogue:
-    """Reads what segments hold. A list of streams that many repeat is read once."""
+    """Reads what segments hold, and collects the descriptions of their streams in `lines`."""
 
     def __init__(self) -> None:
-        self.lines: dict[int, bytes] = {}
-        self._keys: dict[tuple[int, int], tuple[int, ...]] = {}
+        self.lines: dict[int, bytes] = {}  # by key
+        # Most blocks of streams repeat an earlier one, so each checksum and size is read only once.
+        self._keys_by_block: dict[tuple[int, int], tuple[int, ...]] = {}
 
     def read(self, file: BinaryIO) -> Contents:
-        if (summary := read_summary(file)) and (keys := self._keys_in(file, summary[1])):
-            return Contents(summary[0], keys)
-        heads = list(walk := Walk(file))
-        spans = joined((head.first, head.last, head.frames) for head in heads if head.kind == Kind.FRAMES)
-        lists = {head: self._keys_in(file, head) for head in heads if head.kind == Kind.STREAMS}
-        damaged = walk.damaged + sum(head.size for head, own in lists.items() if not own)
-        return Contents(
-            spans, tuple(dict.fromkeys(key for own in dict.fromkeys(lists.values()) for key in own)), damaged
-        )
+        """Return a segment's contents, from its summary if that is whole."""
+        if summary := read_summary(file):
+            keys = self._keys_in(file, summary.streams)
+            if keys:
+                return Contents(summary.spans, keys)
+        return self._scan(file)
+
+    def _scan(self, file: BinaryIO) -> Contents:
+        scan = BlockScan(file)
+        spans = []
+        key_lists: dict[tuple[int, ...], None] = {}  # an ordered set
+        unreadable = 0  # bytes
+        for head in scan:
+            if head.kind == BlockKind.FRAMES:
+                spans.append(Span(head.first, head.last, head.frames))
+            elif head.kind == BlockKind.STREAMS:
+                keys = self._keys_in(file, head)
+                key_lists[keys] = None
+                if not keys:
+                    unreadable += head.size
+        all_keys = tuple(dict.fromkeys(key for keys in key_lists for key in keys))
+        return Contents(join_spans(spans), all_keys, scan.damaged + unreadable)
 
     def _keys_in(self, file: BinaryIO, head: Head) -> tuple[int, ...]:
-        if (head.checksum, head.size) not in self._keys and (payload := payload_of(file, head)):
-            self.lines |= (lines := read_lines(payload))
-            self._keys[head.checksum, head.size] = tuple(lines)
-        return self._keys.get((head.checksum, head.size), ())
+        """Return the keys in a block of streams; none, if it is damaged."""
+        block = (head.checksum, head.size)
+        if block not in self._keys_by_block:
+            payload = payload_of(file, head)
+            if not payload:
+                return ()
+            lines = read_lines(payload)
+            self.lines |= lines
+            self._keys_by_block[block] = tuple(lines)
+        return self._keys_by_block[block]

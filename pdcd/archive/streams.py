@@ -12,12 +12,15 @@ from pdcd.archive.segments import key_of
 
 @dataclass(frozen=True, eq=False)
 class RecordedStream:
-    input: str
+    """One input under one configuration."""
+
+    input: str  # its name
     config: Config
     freq_is_deviation: bool = False
 
     @cached_property
     def line(self) -> bytes:
+        """The line of JSON that describes the stream in a segment."""
         fields = {
             "input": self.input,
             "id": self.config.id,
@@ -28,15 +31,17 @@ class RecordedStream:
 
     @cached_property
     def frame_size(self) -> int:
+        """The bytes in each of its data frames."""
         return self.config.data_frame_size
 
     @cached_property
     def key(self) -> int:
+        """The number by which a run of frames refers to the stream."""
         return key_of(self.line)
 
 
 def parse_line(line: bytes) -> RecordedStream:
-    """Raises ValueError."""
+    """Return the stream that a line describes, or raise ValueError."""
     try:
         fields = json.loads(line)
         if config := parse_config(base64.b64decode(fields["config"]), fields["id"]):

@@ -16,21 +16,27 @@ from pdcd.settings import ArchiveSettings
 
 log = logging.getLogger("pdcd")
 
-_INTERVAL = 60.0  # s
-_RETRY = 10.0  # s
+_INTERVAL = 60.0  # s between rounds, unless a segment is closed sooner
+_RETRY = 10.0  # s after a failed round
 _SMALL = 1 << 19  # bytes; packing more in this process would hold up the event loop
 
 
 class Upkeep:
+    """Looks after the closed segments. Other threads may read its attributes, and set `is_due`."""
+
     def __init__(self, writer: SegmentWriter, closing: threading.Event) -> None:
-        self.problem = ""
-        self.errors = self.deleted = self.size = 0
-        self.free: int | None = None
-        self.is_due = threading.Event()
-        self._writer, self._closing = writer, closing
-        self._settled: set[Path] = set()  # packed, or beyond that
+        self.problem = ""  # of the last round
+        self.errors = 0
+        self.deleted = 0  # segments
+        self.size = 0  # bytes in the archive
+        self.free: int | None = None  # bytes on its disk
+        self.is_due = threading.Event()  # starts a round at once
+        self._writer = writer
+        self._closing = closing
+        self._settled: set[Path] = set()  # packed, or too damaged to be packed
 
     def run(self) -> None:
+        """Do a round every minute, or when one is due, until `closing` is set."""
         while not self._closing.is_set():
             try:
                 self._run_once()
@@ -51,35 +57,45 @@ class Upkeep:
         self._settled.intersection_update(paths)
         failure = None
         for path in paths:
-            if not (path in self._settled or self._writer.may_write_to(path) or self._closing.is_set()):
-                try:
-                    with contextlib.suppress(FileNotFoundError):
-                        self._pack(path)
-                except ValueError as error:
-                    log.warning("archive: %s is left as it is: %s", path, error)
-                except OSError as error:  # it is tried again, and holds up no other
-                    failure = failure or error
-                    continue
-                self._settled.add(path)
+            if path in self._settled or self._writer.may_write_to(path) or self._closing.is_set():
+                continue
+            try:
+                with contextlib.suppress(FileNotFoundError):
+                    self._pack(path)
+            except ValueError as error:
+                log.warning("archive: %s is left as it is: %s", path, error)
+            except OSError as error:  # the next round tries this segment again, and the others go on
+                failure = failure or error
+                continue
+            self._settled.add(path)
         self._retain()
         if failure:
             raise failure
 
     def _pack(self, path: Path) -> None:
+        """Pack a segment unless it is packed. Raises ValueError if it is damaged."""
         with path.open("rb") as file:
             if read_summary(file):
                 return
         if path.stat().st_size < _SMALL:
             packing.pack_segment(path)
-            return
-        line = [sys.executable, "-P", "-m", packing.__name__, str(path.absolute())]
-        with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, start_new_session=True) as packer:
+        else:
+            self._pack_in_another_process(path)
+
+    def _pack_in_another_process(self, path: Path) -> None:
+        command = [sys.executable, "-P", "-m", packing.__name__, str(path.absolute())]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as packer:
             while not self._closing.is_set():
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    complaint = packer.communicate(timeout=0.2)[1].strip().rpartition("\n")[2]
-                    if packer.returncode:
-                        raise (ValueError if packer.returncode == packing.DAMAGED else OSError)(complaint)
-                    return
+                try:
+                    _, errors = packer.communicate(timeout=0.2)
+                except subprocess.TimeoutExpired:
+                    continue
+                last_line = errors.strip().split("\n")[-1]
+                if packer.returncode == packing.DAMAGED:
+                    raise ValueError(last_line)
+                if packer.returncode:
+                    raise OSError(last_line)
+                return
             packer.kill()
 
     def _retain(self) -> None:
@@ -90,15 +106,21 @@ class Upkeep:
 
 
 def retain(settings: ArchiveSettings, now: float) -> tuple[int, int]:
-    """Delete what is too old or too much, but not the newest. Returns bytes kept and segments deleted."""
-    found = []
+    """Delete the segments that are too old or beyond the quota, but never the newest.
+
+    Return the bytes that are kept and the number of segments that were deleted.
+    """
+    segments = []
     for _, path in own_segments(settings.path):
         with contextlib.suppress(FileNotFoundError):
-            found.append((path, path.stat()))
-    total, deleted = sum(status.st_size for _, status in found), 0
-    for path, status in found[:-1]:
+            segments.append((path, path.stat()))
+    total = sum(status.st_size for _, status in segments)
+    deleted = 0
+    for path, status in segments[:-1]:
         is_too_old = settings.max_age_days and now - status.st_mtime > settings.max_age_days * 86_400
-        if is_too_old or (settings.max_size_gb and total > settings.max_size_gb * 1e9):
+        is_beyond_quota = settings.max_size_gb and total > settings.max_size_gb * 1e9
+        if is_too_old or is_beyond_quota:
             path.unlink(missing_ok=True)
-            total, deleted = total - status.st_size, deleted + 1
+            total -= status.st_size
+            deleted += 1
     return total, deleted

@@ -1,17 +1,23 @@
-"""`pdcd completeness`: each PMU's availability and gaps."""
+"""`pdcd completeness`: each PMU's availability and gaps.
+
+A PMU's *stride* is the number of slots from one of its frames to the next. Two frames that are further apart
+have a gap between them, and the frames that would fit into it are missing. If the rate changes at a gap, the
+slower rate counts. The frames that are expected are those received and those missing.
+"""
 
 import heapq
 import json
-from collections.abc import Iterator
-from typing import Any, TextIO
+from collections.abc import Iterable
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
 from c37118.timing import stride_of
-from pdcd.model.arrays import Integers
-from pdcd.model.historian import Historian
-from pdcd.model.outgoing import FLAWS
+from pdcd.model import quality
+from pdcd.model.arrays import Integers, Mask
+from pdcd.model.historian import Historian, Request
 from pdcd.model.pmu import Pmu
+from pdcd.model.records import Record
 from pdcd.model.table import PhasorTable
 from synchrod.tables.cells import aligned
 from synchrod.text import describe_duration, printable
@@ -20,114 +26,153 @@ _GAPS_KEPT = 1000  # the longest, for each PMU
 _GAPS_SHOWN = 20
 
 
+class _Gap(NamedTuple):
+    length: int  # slots
+    start: int  # the slot of the first missing frame
+    frames: int
+
+
 class _Tally:
-    """A gap is counted at the slower of the rates on its two sides, wherever in time the frames lie."""
+    """Counts one PMU's frames and gaps from `first_slot` on."""
 
-    def __init__(self, member: Pmu, rate: int, first: int) -> None:
-        self.member, self._first = member, first
-        self._last: int | None = None
-        self._stride = stride_of(member.rate, rate)
-        self.received = self.good = self.missing = self.gap_count = 0
-        self._longest: list[tuple[int, int, int]] = []  # a heap of slots, starts and frames
+    def __init__(self, pmu: Pmu, rate: int, first_slot: int) -> None:
+        self._pmu = pmu
+        self._first_slot = first_slot
+        self._last_slot: int | None = None  # of the newest frame
+        self._stride = stride_of(pmu.rate, rate)  # at the newest frame
+        self._received = self._good = self._missing = self._gap_count = 0
+        self._longest_gaps: list[_Gap] = []  # a heap
 
-    def add(self, slots: Integers, stats: Integers, strides: Integers) -> None:
+    def add(self, slots: Integers, is_good: Mask, strides: Integers) -> None:
+        """Count the PMU's next frames."""
         if not len(slots):
             return
-        if self._last is None:
+        if self._last_slot is None:
+            # Count from the last instant before the range at which this PMU would have sent a frame.
             self._stride = int(strides[0])
-            self._last = int(slots[0]) - ((int(slots[0]) - self._first) // self._stride + 1) * self._stride
-        self.received, self.good = self.received + len(slots), self.good + int((stats & FLAWS == 0).sum())
-        before, widths = (
-            np.append(self._last, slots[:-1]),
-            np.maximum(np.append(self._stride, strides[:-1]), strides),
-        )
-        lost = (2 * (slots - before) + widths) // (2 * widths) - 1
-        for gap in zip(
-            *(column[lost > 0].tolist() for column in (before + widths, lost, widths)), strict=True
+            strides_back = (int(slots[0]) - self._first_slot) // self._stride + 1
+            self._last_slot = int(slots[0]) - strides_back * self._stride
+        self._received += len(slots)
+        self._good += int(is_good.sum())
+        slots_before = np.append(self._last_slot, slots[:-1])
+        gap_strides = np.maximum(np.append(self._stride, strides[:-1]), strides)
+        missing = (2 * (slots - slots_before) + gap_strides) // (2 * gap_strides) - 1  # rounded
+        has_gap = missing > 0
+        starts = (slots_before + gap_strides)[has_gap].tolist()
+        for start, frames, stride in zip(
+            starts, missing[has_gap].tolist(), gap_strides[has_gap].tolist(), strict=True
         ):
-            self._note_gap(*gap)
-        self._last, self._stride = int(slots[-1]), int(strides[-1])
+            self._note_gap(start, frames, stride)
+        self._last_slot = int(slots[-1])
+        self._stride = int(strides[-1])
 
-    def _note_gap(self, start: int, frames: int, stride: int) -> None:
-        self.gap_count, self.missing = self.gap_count + 1, self.missing + frames
-        keep = heapq.heappush if len(self._longest) < _GAPS_KEPT else heapq.heappushpop
-        keep(self._longest, (frames * stride, start, frames))
-
-    def record(self, recording: Historian, end: int) -> dict[str, Any]:
-        due = (
-            -(-self._first // self._stride) * self._stride
-            if self._last is None
-            else self._last + self._stride
-        )
-        if due < end:
-            self._note_gap(due, -((due - end) // self._stride), self._stride)
-        expected = self.received + self.missing
+    def finish(self, historian: Historian, end_slot: int) -> Record:
+        """Count the gap up to `end_slot`, if there is one, and return the PMU's part of the report."""
+        if self._last_slot is None:
+            next_due = _divide_up(self._first_slot, self._stride) * self._stride
+        else:
+            next_due = self._last_slot + self._stride
+        if next_due < end_slot:
+            self._note_gap(next_due, _divide_up(end_slot - next_due, self._stride), self._stride)
+        expected = self._received + self._missing
         return {
-            "pmu": self.member.label,
-            "id": self.member.config.id,
-            "station": self.member.config.station,
+            "pmu": self._pmu.label,
+            "id": self._pmu.config.id,
+            "station": self._pmu.config.station,
             "expected": expected,
-            "received": self.received,
-            "good": self.good,
-            "availability_percent": 100 * self.received / expected if expected else None,
-            "gap_count": self.gap_count,
+            "received": self._received,
+            "good": self._good,
+            "availability_percent": 100 * self._received / expected if expected else None,
+            "gap_count": self._gap_count,
             "gaps": [
                 {
-                    "start": recording.time_text(start),
-                    "end": recording.time_text(start + length),
-                    "frames": frames,
-                    "seconds": length / recording.signals.rate,
+                    "start": historian.time_text(gap.start),
+                    "end": historian.time_text(gap.start + gap.length),
+                    "frames": gap.frames,
+                    "seconds": gap.length / historian.signals.rate,
                 }
-                for length, start, frames in sorted(self._longest, key=lambda gap: gap[1])
+                for gap in sorted(self._longest_gaps, key=lambda gap: gap.start)
             ],
         }
 
-
-def survey(
-    recording: Historian, chunks: Iterator[PhasorTable], from_first: bool, to_last: bool
-) -> dict[str, Any]:
-    """An end of the range that was not given lies at the first or the last frame."""
-    tallies, first, end = list[_Tally](), recording.first, recording.end
-    for chunk in chunks:
-        if not tallies:
-            first = int(chunk.slots[0]) if from_first else first
-            tallies = [_Tally(member, recording.signals.rate, first) for member in recording.signals.pmus]
-        assert chunk.strides is not None
-        stats = chunk.values[:, recording.signals.stat].astype(np.int64)
-        for tally, present, own, strides in zip(
-            tallies, chunk.present.T, stats.T, chunk.strides.T, strict=True
-        ):
-            tally.add(chunk.slots[present], own[present], strides[present])
-        end = int(chunk.slots[-1]) + 1 if to_last else end
-    tallies = tallies or [_Tally(member, recording.signals.rate, first) for member in recording.signals.pmus]
-    pmus = [tally.record(recording, end) for tally in tallies]
-    return {"start": recording.time_text(first), "end": recording.time_text(end), "pmus": pmus}
+    def _note_gap(self, start: int, frames: int, stride: int) -> None:
+        self._gap_count += 1
+        self._missing += frames
+        heapq.heappush(self._longest_gaps, _Gap(frames * stride, start, frames))
+        if len(self._longest_gaps) > _GAPS_KEPT:
+            heapq.heappop(self._longest_gaps)
 
 
-def write_report(report: dict[str, Any], as_json: bool, file: TextIO) -> None:
+def _divide_up(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
+
+
+def survey(historian: Historian, tables: Iterable[PhasorTable], request: Request) -> Record:
+    """Return the report as `--json` prints it. A range with an open end stops at the first or last frame."""
+    signals = historian.signals
+    is_start_open = request.seconds is None and request.start_ns is None
+    is_end_open = request.seconds is None and request.end_ns is None
+    first_slot, end_slot = historian.first_slot, historian.end_slot
+    tallies = [_Tally(pmu, signals.rate, first_slot) for pmu in signals.pmus]
+    for number, table in enumerate(tables):
+        if number == 0 and is_start_open:
+            first_slot = int(table.slots[0])
+            tallies = [_Tally(pmu, signals.rate, first_slot) for pmu in signals.pmus]
+        if is_end_open:
+            end_slot = int(table.slots[-1]) + 1
+        assert table.strides is not None
+        is_good = quality.is_good(table.stats)
+        for pmu, tally in enumerate(tallies):
+            rows = table.present[:, pmu]
+            tally.add(table.slots[rows], is_good[:, pmu][rows], table.strides[:, pmu][rows])
+    return {
+        "start": historian.time_text(first_slot),
+        "end": historian.time_text(end_slot),
+        "pmus": [tally.finish(historian, end_slot) for tally in tallies],
+    }
+
+
+def write_report(report: Record, as_json: bool, file: TextIO) -> None:
+    """Write the report as JSON, or as a table of the PMUs and a table of the longest gaps."""
     if as_json:
         print(json.dumps(report, indent=2), file=file)
         return
-    rows = [["PMU", "Station", "Expected", "Received", "Available", "Good", "Gaps", "Longest"]]
-    for pmu in report["pmus"]:
-        shares = [_percent(pmu[key], pmu["expected"]) for key in ("received", "good")]
-        longest = describe_duration(max(gap["seconds"] for gap in pmu["gaps"])) if pmu["gaps"] else ""
-        counts = [str(pmu[key]) for key in ("expected", "received")]
-        rows.append([pmu["pmu"], printable(pmu["station"]), *counts, *shares, str(pmu["gap_count"]), longest])
-    lines = [f"From {report['start']} to {report['end']}", "", *aligned(rows, range(2, 8))]
-    gaps = [(gap, pmu["pmu"]) for pmu in report["pmus"] for gap in pmu["gaps"]]
-    if shown := sorted(
-        heapq.nlargest(_GAPS_SHOWN, gaps, lambda g: g[0]["seconds"]), key=lambda g: g[0]["start"]
-    ):
-        table = [
-            [label, gap["start"], str(gap["frames"]), describe_duration(gap["seconds"])]
-            for gap, label in shown
-        ]
-        title = "Gaps" if len(shown) == len(gaps) else f"The {_GAPS_SHOWN} longest gaps; --json has more"
-        lines += ["", title, *aligned([["PMU", "From", "Frames", "Length"], *table], (2, 3))]
+    pmus = report["pmus"]
+    lines = [f"From {report['start']} to {report['end']}", "", *_pmu_lines(pmus), *_gap_lines(pmus)]
     print("\n".join(lines), file=file)
 
 
+def _pmu_lines(pmus: list[Record]) -> list[str]:
+    rows = [["PMU", "Station", "Expected", "Received", "Available", "Good", "Gaps", "Longest"]]
+    for pmu in pmus:
+        gap_seconds = [gap["seconds"] for gap in pmu["gaps"]]
+        rows.append(
+            [
+                pmu["pmu"],
+                printable(pmu["station"]),
+                str(pmu["expected"]),
+                str(pmu["received"]),
+                _percent(pmu["received"], pmu["expected"]),
+                _percent(pmu["good"], pmu["expected"]),
+                str(pmu["gap_count"]),
+                describe_duration(max(gap_seconds)) if gap_seconds else "",
+            ]
+        )
+    return aligned(rows, range(2, 8))
+
+
+def _gap_lines(pmus: list[Record]) -> list[str]:
+    gaps = [gap | {"pmu": pmu["pmu"]} for pmu in pmus for gap in pmu["gaps"]]
+    if not gaps:
+        return []
+    longest = heapq.nlargest(_GAPS_SHOWN, gaps, key=lambda gap: gap["seconds"])
+    rows = [["PMU", "From", "Frames", "Length"]]
+    for gap in sorted(longest, key=lambda gap: gap["start"]):
+        rows.append([gap["pmu"], gap["start"], str(gap["frames"]), describe_duration(gap["seconds"])])
+    title = "Gaps" if len(longest) == len(gaps) else f"The {_GAPS_SHOWN} longest gaps; --json has more"
+    return ["", title, *aligned(rows, (2, 3))]
+
+
 def _percent(part: int, whole: int) -> str:
-    """Rounded down, so that a loss never reads as 100 %."""
+    """Return a share as text. It is rounded down, so that a loss never reads as 100 %."""
     return f"{100_000 * part // whole / 1000:.3f} %" if whole else "-"

@@ -1,6 +1,6 @@
-"""`pdcd export`, `pdcd completeness` and `pdcd.load`."""
+"""`pdcd export`, `pdcd completeness` and `pdcd.load`: a recording as a file, a report or arrays."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,12 @@ from pdcd.archive.segments import SUFFIX
 from pdcd.commands import completeness
 from pdcd.commands.progress import with_progress
 from pdcd.formats import parquet
-from pdcd.formats.columns import Columns
 from pdcd.formats.comtrade import write_comtrade
 from pdcd.formats.plot import RecordingPlot
 from pdcd.formats.recordings import open_recording
-from pdcd.formats.text import write_csv, write_json_lines
+from pdcd.formats.text import CsvWriter, JsonLinesWriter
+from pdcd.formats.units import times_us, user_values
+from pdcd.model.channels import Kind
 from pdcd.model.historian import USUAL_CELLS, Historian, Request
 from pdcd.model.table import PhasorTable
 from synchrod.errors import Failure, UsageError
@@ -25,21 +26,22 @@ from synchrod.extras import import_extra
 from synchrod.output import check_writable, open_output
 from synchrod.plots import check_plot_path
 
-_BY_SUFFIX = {
+_FORMATS_BY_SUFFIX = {
     ".jsonl": "jsonl",
     ".ndjson": "jsonl",
     ".parquet": "parquet",
     ".cfg": "comtrade",
     ".dat": "comtrade",
 }
+# A user who gives one of these does not want the CSV that any other name gets.
+_FOREIGN_SUFFIXES = (".gz", ".zip", ".json", ".xlsx", ".mat", ".h5")
 
 
 def export(
     path: Path, request: Request, format: str | None, output: Path | None, plot_path: Path | None
 ) -> None:
-    if not format and output and output.suffix.lower() in (".gz", ".zip", ".json", ".xlsx", ".mat", ".h5"):
-        raise UsageError(f"{output}: there is no such format; end the name in .csv, .jsonl, .parquet or .cfg")
-    format = format or _BY_SUFFIX.get(output.suffix.lower() if output else "", "csv")
+    """Write part of a recording to `output` or to standard output. With no format, the name chooses one."""
+    format = format or _format_for(output)
     _check_output(path, output)
     if format in ("parquet", "comtrade") and output is None:
         raise UsageError(f"{format} is no text, so it needs -o FILE")
@@ -47,70 +49,89 @@ def export(
         import_extra("pyarrow.parquet", "parquet")
     if plot_path:
         check_plot_path(plot_path)
-    with open_recording(path, replace(request, one_era=format == "comtrade" or bool(plot_path))) as recording:
-        plot = RecordingPlot(recording) if plot_path else None
-        cells = parquet.chunk_cells(recording) if format == "parquet" else USUAL_CELLS
-        chunks = _some(
-            recording, with_progress(recording, cells, quiet=output is None), plot.add if plot else None
-        )
-        if output and format in ("parquet", "comtrade"):
-            (parquet.write_parquet if format == "parquet" else write_comtrade)(recording, chunks, output)
-        else:
-            with open_output(output, [path]) as file:
-                (write_csv if format == "csv" else write_json_lines)(recording, chunks, file)
-        if plot and plot_path:
+    needs_one_era = format == "comtrade" or plot_path is not None
+    with open_recording(path, replace(request, one_era=needs_one_era)) as historian:
+        cells = parquet.row_group_cells(historian.signals) if format == "parquet" else USUAL_CELLS
+        tables = _at_least_one(historian, with_progress(historian, cells, quiet=output is None))
+        if plot_path:
+            plot = RecordingPlot(historian)
+            _write(historian, _also_plotted(tables, plot), format, output)
             plot.save(plot_path)
-
-
-def _check_output(path: Path, output: Path | None) -> None:
-    check_writable(output)
-    if output and (output.suffix == SUFFIX or (output.exists() and path.exists() and output.samefile(path))):
-        raise UsageError(f"{output} is the input, or would pass for part of an archive; choose another name")
-
-
-def _some(
-    recording: Historian, chunks: Iterator[PhasorTable], also: Callable[[PhasorTable], None] | None
-) -> Iterator[PhasorTable]:
-    """Raises Failure at once if there are none, before anything is written."""
-    held = [next(chunks, None)]
-    if held[0] is None:
-        span = f"{recording.time_text(max(0, recording.first))} to {recording.time_text(recording.end)}"
-        raise Failure(f"{recording.path}: it has no such frames from {span}")
-
-    def all_of_them() -> Iterator[PhasorTable]:
-        while (chunk := held.pop() if held else next(chunks, None)) is not None:
-            if also:
-                also(chunk)
-            yield chunk
-            del chunk
-
-    return all_of_them()
+        else:
+            _write(historian, tables, format, output)
 
 
 def report_completeness(path: Path, request: Request, as_json: bool, output: Path | None) -> None:
+    """Write each PMU's availability and gaps to `output`, or to standard output."""
     _check_output(path, output)
-    with open_recording(path, replace(request, one_era=True)) as recording:
-        is_open = request.seconds is None
-        report = completeness.survey(
-            recording,
-            with_progress(recording),
-            is_open and request.start_ns is None,
-            is_open and request.end_ns is None,
-        )
+    with open_recording(path, replace(request, one_era=True)) as historian:
+        report = completeness.survey(historian, with_progress(historian), request)
     with open_output(output) as file:
         completeness.write_report(report, as_json, file)
 
 
 def load_arrays(path: Path, request: Request) -> dict[str, NDArray[Any]]:
-    with open_recording(path, request) as recording:
-        columns, times, parts = Columns(recording), [], []
-        for chunk in _some(recording, recording.tables(), None):
-            times.append(chunk.times_ns)
-            parts.append(columns.prepared(chunk, Stat.ABSENT).T)
-    arrays: dict[str, NDArray[Any]] = {
-        "time": ((np.concatenate(times) + 500) // 1000).astype("datetime64[us]")
-    }
-    for name, place in zip(columns.names, columns.places.tolist(), strict=True):
-        values = np.concatenate([part[place] for part in parts])
-        arrays[name] = values.astype(np.uint16) if place < recording.signals.stat.stop else values
+    """Return part of a recording as an array for each column of its CSV, or raise Failure."""
+    times, parts = [], []
+    with open_recording(path, request) as historian:
+        for table in _at_least_one(historian, historian.tables()):
+            times.append(times_us(table))
+            parts.append(user_values(table, Stat.ABSENT))
+    arrays: dict[str, NDArray[Any]] = {"time": np.concatenate(times).astype("datetime64[us]")}
+    for signal in historian.signals:
+        values = np.concatenate([part[:, signal.column] for part in parts])
+        arrays[signal.name] = values.astype(np.uint16) if signal.kind is Kind.STAT else values
     return arrays
+
+
+def _format_for(output: Path | None) -> str:
+    suffix = output.suffix.lower() if output else ""
+    if suffix in _FOREIGN_SUFFIXES:
+        raise UsageError(f"{output}: there is no such format; end the name in .csv, .jsonl, .parquet or .cfg")
+    return _FORMATS_BY_SUFFIX.get(suffix, "csv")
+
+
+def _check_output(path: Path, output: Path | None) -> None:
+    check_writable(output)
+    if output is None:
+        return
+    is_input = output.exists() and path.exists() and output.samefile(path)
+    if is_input or output.suffix == SUFFIX:
+        raise UsageError(f"{output} is the input, or would pass for part of an archive; choose another name")
+
+
+def _write(historian: Historian, tables: Iterator[PhasorTable], format: str, output: Path | None) -> None:
+    signals = historian.signals
+    if output and format == "parquet":
+        parquet.write_parquet(historian, tables, output)
+    elif output and format == "comtrade":
+        write_comtrade(signals, tables, output)
+    else:
+        with open_output(output, [historian.path]) as file:
+            writer = CsvWriter(file, signals) if format == "csv" else JsonLinesWriter(file, signals)
+            for table in tables:
+                writer.write_table(table)
+                del table  # so that two are never held at once
+
+
+def _at_least_one(historian: Historian, tables: Iterator[PhasorTable]) -> Iterator[PhasorTable]:
+    """Return the same tables. If there are none, raise Failure at once, before anything is written."""
+    first = next(tables, None)
+    if first is None:
+        start = historian.time_text(max(0, historian.first_slot))
+        end = historian.time_text(historian.end_slot)
+        raise Failure(f"{historian.path}: it has no such frames from {start} to {end}")
+    return _put_back(first, tables)
+
+
+def _put_back(first: PhasorTable, rest: Iterator[PhasorTable]) -> Iterator[PhasorTable]:
+    yield first
+    del first  # itertools.chain would hold it to the end
+    yield from rest
+
+
+def _also_plotted(tables: Iterator[PhasorTable], plot: RecordingPlot) -> Iterator[PhasorTable]:
+    for table in tables:
+        plot.add(table)
+        yield table
+        del table  # so that two are never held at once

@@ -51,9 +51,11 @@ def request(
     origin: str | None,
     encoding: str | None,
 ) -> "Request":
+    """Return what these options ask of a recording, or raise UsageError."""
     from pdcd.model.historian import Request
 
-    start_ns, end_ns = checked("--start", _time, start), checked("--end", _time, end)
+    start_ns = checked("--start", _time, start)
+    end_ns = checked("--end", _time, end)
     if seconds is not None and (not 0 < seconds < 2**32 or (start and end)):
         raise UsageError("--seconds takes a positive number, and only one of --start and --end")
     if start_ns is not None and end_ns is not None and end_ns <= start_ns:
@@ -71,12 +73,14 @@ def request(
 
 
 def words(lists: list[str] | None) -> list[str]:
+    """Return the items of an option that may be repeated, and may list several with commas."""
     return [word.strip() for text in lists or () for word in text.split(",") if word.strip()]
 
 
 def _time(text: str) -> int:
-    """A plain number is seconds since 1970, which is how a table with no dates counts."""
-    is_seconds = (
-        text.replace(".", "", 1).isdecimal() and ("." in text or len(text) != 8) and float(text) < 2**32
-    )
-    return round(float(text) * 1e6) * 1000 if is_seconds else parse_time(text)
+    """Return a time in nanoseconds. A plain number is seconds since 1970, as in a table with no dates."""
+    is_number = text.replace(".", "", 1).isdecimal()
+    is_date = text.isdecimal() and len(text) == len("20260131")
+    if is_number and not is_date and float(text) < 2**32:
+        return round(float(text) * 1e6) * 1000
+    return parse_time(text)

@@ -1,4 +1,4 @@
-"""A recording's chunks behind a progress bar."""
+"""A recording's tables behind a progress bar."""
 
 import sys
 from collections.abc import Iterator
@@ -9,13 +9,16 @@ from synchrod.progress import progress_bar
 
 
 def with_progress(
-    recording: Historian, cells: int = USUAL_CELLS, quiet: bool = False
+    historian: Historian, cells: int = USUAL_CELLS, quiet: bool = False
 ) -> Iterator[PhasorTable]:
-    """Be `quiet` when results go to standard output, and it is left out if that is a terminal."""
-    with progress_bar(
-        recording.path.resolve().name, recording.rows, quiet and sys.stdout.isatty()
-    ) as advance:
-        for chunk in recording.tables(cells):
-            advance(min(int(chunk.slots[-1] - chunk.slots[0]) + 1, 2 * len(chunk.slots)))
-            yield chunk
-            del chunk
+    """Yield the historian's tables while a bar advances.
+
+    Pass `quiet` when results go to standard output. If that is a terminal, there is then no bar.
+    """
+    title = historian.path.resolve().name
+    with progress_bar(title, historian.most_rows, quiet and sys.stdout.isatty()) as advance:
+        for table in historian.tables(cells):
+            slots_covered = int(table.slots[-1] - table.slots[0]) + 1
+            advance(min(slots_covered, 2 * len(table)))  # the total leaves long gaps out
+            yield table
+            del table  # so that two are never held at once

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from c37118 import Client
 from c37118.config_bytes import config_bytes
-from pdcd.formats.stream_text import describe_config, make_writer
+from pdcd.formats.as_sent import make_printer
+from pdcd.formats.descriptions import describe_config
 from synchrod.output import open_output
 
 log = logging.getLogger("pdcd")
@@ -15,6 +16,7 @@ log = logging.getLogger("pdcd")
 async def tap(
     client: Client, url: str, format: str, frames: int | None, output: Path | None, save_config: Path | None
 ) -> None:
+    """Connect, and print the stream as it is sent: so many data frames, or else until it fails."""
     async with client:
         if save_config:
             save_config.write_bytes(config_bytes(client.config))
@@ -22,7 +24,7 @@ async def tap(
             notes = file if format == "text" else sys.stderr
             config = client.config
             print(describe_config(config, url), file=notes, flush=True)
-            writer = make_writer(format, file, [(url, config)])
+            printer = make_printer(format, file, [(url, config)])
             count = dropped = 0
             while count != frames:
                 frame = await anext(client)
@@ -32,7 +34,7 @@ async def tap(
                 if client.dropped > dropped:
                     log.warning("%d frames were lost, as the output is too slow", client.dropped - dropped)
                     dropped = client.dropped
-                writer.write(url, config, frame)
-                writer.finish()
+                printer.add(url, config, frame)
+                printer.flush()
                 file.flush()
                 count += 1

@@ -2,76 +2,92 @@
 
 import heapq
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from c37118 import Stat
-from c37118.layout import Values
+from c37118.row import Values
+from pdcd.model import quality
 from pdcd.model.channels import channel_names
 from pdcd.model.historian import Historian
+from pdcd.model.signals import SignalList
 from pdcd.model.table import PhasorTable
 from synchrod.plots import Envelope, draw
 
 _MOST_LINES = 36  # in a panel
-_MOST_HOLES = 1000
+_MOST_GAPS = 1000
+
+
+class _Gap(NamedTuple):
+    """Two successive rows that are far apart."""
+
+    distance: int  # slots
+    end: int  # the slot of the second row, counted from the plot's origin
 
 
 class RecordingPlot:
     """Frequencies and magnitudes. Values that STAT rejects are left out, and their times shaded."""
 
-    def __init__(self, recording: Historian) -> None:
-        self._recording, self._envelope = recording, Envelope()
-        self._origin: int | None = None
-        self._newest = 0
-        self._holes: list[tuple[int, int]] = []  # the longest: their lengths and ends, in slots
-        panels: dict[str, dict[str, int]] = {"frequency (Hz)": {}, "voltage (V)": {}, "current (A)": {}}
-        for member, spans in zip(recording.signals.pmus, recording.signals.spans, strict=True):
-            panels["frequency (Hz)"][f"{member.label} {member.config.station}"] = spans[3].start
-            for place, (name, phasor) in enumerate(
-                zip(channel_names(member.config)[0], member.config.phasors, strict=True)
-            ):
-                panels["current (A)" if phasor.is_current else "voltage (V)"][f"{member.label}.{name}"] = (
-                    spans[1].start + place
-                )
+    def __init__(self, historian: Historian) -> None:
+        self._historian = historian
+        self._envelope = Envelope()
+        self._origin: int | None = None  # the slot at 0 s
+        self._last_slot = 0
+        self._gaps: list[_Gap] = []  # the longest
+        panels = _all_lines(historian.signals)
         self._is_cut = any(len(lines) > _MOST_LINES for lines in panels.values())
-        self._panels = {
-            axis: dict(list(lines.items())[:_MOST_LINES]) for axis, lines in panels.items() if lines
-        }
-        self._places = [place for lines in self._panels.values() for place in lines.values()]
+        self._panels = {axis: list(lines)[:_MOST_LINES] for axis, lines in panels.items() if lines}
+        self._columns = [panels[axis][name] for axis, names in self._panels.items() for name in names]
 
-    def add(self, chunk: PhasorTable) -> None:
-        layout, rate = self._recording.signals, self._recording.signals.rate
+    def add(self, table: PhasorTable) -> None:
+        """Take the next table. Only its outline is kept, so memory does not grow with the range."""
+        signals, rate = table.signals, table.signals.rate
         if self._origin is None:
-            self._origin, self._newest = int(chunk.slots[0]) // rate * rate, int(chunk.slots[0])
-        is_bad = chunk.present & (chunk.values[:, layout.stat].astype(np.int64) & Stat.VALIDITY != 0)
-        values = np.where(is_bad[:, layout.owner[self._places]], np.nan, chunk.values[:, self._places])
-        self._envelope.add((chunk.slots - self._origin) / rate, np.column_stack([values, is_bad.any(axis=1)]))
-        steps, self._newest = np.diff(chunk.slots, prepend=self._newest), int(chunk.slots[-1])
-        is_hole = steps > max(1, rate // 10)
-        holes = zip(steps[is_hole].tolist(), (chunk.slots[is_hole] - self._origin).tolist(), strict=True)
-        self._holes = heapq.nlargest(_MOST_HOLES, [*self._holes, *holes])
+            self._last_slot = int(table.slots[0])
+            self._origin = self._last_slot // rate * rate
+        slots = table.slots - self._origin
+        is_invalid = table.present & quality.is_invalid(table.stats)
+        values = np.where(is_invalid[:, signals.owner[self._columns]], np.nan, table.values[:, self._columns])
+        self._envelope.add(slots / rate, np.column_stack([values, is_invalid.any(axis=1)]))
+
+        distances = np.diff(table.slots, prepend=self._last_slot)
+        self._last_slot = int(table.slots[-1])
+        ends_gap = distances > max(1, rate // 10)
+        gaps = map(_Gap, distances[ends_gap].tolist(), slots[ends_gap].tolist())
+        self._gaps = heapq.nlargest(_MOST_GAPS, [*self._gaps, *gaps])
 
     def save(self, path: Path) -> None:
-        points = self._envelope.points()
-        # Empty rows at the ends of each hole keep lines from being drawn across it.
-        marks = np.full((2 * len(self._holes), points.shape[1] + 1), np.nan)
-        marks[:, 0] = [
-            slot / self._recording.signals.rate
-            for step, end in self._holes
-            for slot in (end - step + 1, end - 1)
-        ]
-        marks[:, -2:] = 0, 1
-        rows = np.concatenate([np.column_stack([points, np.zeros(len(points))]), marks])
-        seconds, *columns, invalid, missing = rows[rows[:, 0].argsort(kind="stable")].T
-        lines = iter(columns)
-        panels: dict[str, dict[str, Values]] = {
-            axis: {name: next(lines) for name in own} for axis, own in self._panels.items()
-        }
-        title = (
-            self._recording.path.resolve().name
-            + f" (the first {_MOST_LINES} lines of each kind)" * self._is_cut
-        )
-        label = self._recording.axis_label(self._origin or 0)
-        draw(
-            path, title, label, seconds, panels, [("invalid", invalid > 0), ("nothing recorded", missing > 0)]
-        )
+        """Draw what was added, in the format that the name's ending says."""
+        seconds, *curves, invalid, missing = self._points().T
+        next_curve = iter(curves)
+        panels = {axis: {name: next(next_curve) for name in names} for axis, names in self._panels.items()}
+        title = self._historian.path.resolve().name
+        if self._is_cut:
+            title += f" (the first {_MOST_LINES} lines of each kind)"
+        label = self._historian.axis_label(self._origin or 0)
+        shades = [("invalid", invalid > 0), ("nothing recorded", missing > 0)]
+        draw(path, title, label, seconds, panels, shades)
+
+    def _points(self) -> Values:
+        """Return rows in the order of time: seconds, each line's value, and flags for invalid and missing."""
+        recorded = self._envelope.points()
+        recorded = np.column_stack([recorded, np.zeros(len(recorded))])
+        # An empty row at each end of a gap keeps the lines from being drawn across it.
+        edges = np.array([(gap.end - gap.distance + 1, gap.end - 1) for gap in self._gaps]).ravel()
+        no_values = np.full((len(edges), len(self._columns)), np.nan)
+        seconds = edges / self._historian.signals.rate
+        missing = np.column_stack([seconds, no_values, np.zeros(len(edges)), np.ones(len(edges))])
+        order = np.concatenate([recorded[:, 0], seconds]).argsort(kind="stable")
+        return np.concatenate([recorded, missing])[order]
+
+
+def _all_lines(signals: SignalList) -> dict[str, dict[str, int]]:
+    """Return the column of each line, by the label of its panel's axis and by its own name."""
+    frequencies, voltages, currents = dict[str, int](), dict[str, int](), dict[str, int]()
+    for pmu, spans in zip(signals.pmus, signals.spans, strict=True):
+        frequencies[f"{pmu.label} {pmu.config.station}"] = spans.freq.start
+        phasors = zip(channel_names(pmu.config).phasors, pmu.config.phasors, strict=True)
+        for column, (name, phasor) in enumerate(phasors, spans.magnitudes.start):
+            lines = currents if phasor.is_current else voltages
+            lines[f"{pmu.label}.{name}"] = column
+    return {"frequency (Hz)": frequencies, "voltage (V)": voltages, "current (A)": currents}

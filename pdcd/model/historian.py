@@ -1,28 +1,26 @@
-"""What every kind of recording gives: rows of values for some PMUs, on one grid of time."""
+"""`Historian`: how an archive, a capture or a text table is read, as tables on one grid of time."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-from c37118 import Stat
-from c37118.layout import Values
 from c37118.timing import SECOND, slot_time
-from pdcd.model.channels import Channels, channel_names
-from pdcd.model.pmu import Pmu
 from pdcd.model.signals import SignalList
 from pdcd.model.table import PhasorTable
-from synchrod.errors import Failure, UsageError
-from synchrod.text import listing, nearest
+from synchrod.errors import Failure
 from synchrod.times import format_time
 
+#: The number of values in a table, unless the reader asks for another size.
 USUAL_CELLS = 1 << 20
+
+_SHOWN_ROUNDING_NS = 500  # users see times to the microsecond, and may give such a time back
 
 
 @dataclass(frozen=True)
 class Request:
+    """The part of a recording that a user asks for. Times are nanoseconds since 1970."""
+
     start_ns: int | None = None
     end_ns: int | None = None  # not included
     seconds: float | None = None  # from the start; or up to the end, if no start is given
@@ -30,129 +28,62 @@ class Request:
     channels: Sequence[str] = ()
     rate: int | None = None  # of the grid, if not the PMUs' own
     one_era: bool = False  # with no range given, leave out what a wrong clock has put far from the rest
-    encoding: str | None = None
-    origin_ns: int | None = None  # the time of a table's first row, instead of what it says
+    encoding: str | None = None  # of a text table
+    origin_ns: int | None = None  # the time of a text table's first row, instead of what the row says
 
     def range_ns(self, first_ns: int, end_ns: int) -> tuple[int, int]:
-        """Within a recording that has this extent."""
-        start, end = self.start_ns, self.end_ns
-        if self.seconds is not None:
-            length = round(self.seconds * SECOND)
-            start = (end_ns if end is None else end) - length if start is None else start
-            end = start + length
-        return first_ns if start is None else start, end_ns if end is None else end
+        """Return the start and end asked for. The recording's own extent supplies what was not given."""
+        start = first_ns if self.start_ns is None else self.start_ns
+        end = end_ns if self.end_ns is None else self.end_ns
+        if self.seconds is None:
+            return start, end
+        length = round(self.seconds * SECOND)
+        if self.start_ns is None:
+            return end - length, end
+        return start, start + length
 
 
 class Historian(ABC):
+    """Lists the signals of a recording, and yields the tables of one range of time."""
+
     is_dated = True  # its times are UTC, and not counted from its start
 
     def __init__(self, path: Path, signals: SignalList, range_ns: tuple[int, int]) -> None:
-        self.path, self.signals, rate = path, signals, signals.rate
-        #: The first slot that was asked for, and the one after the last. Times are shown to the microsecond.
-        self.first, self.end = (-((500 - time_ns) * rate // SECOND) for time_ns in range_ns)
-        self.rows = self.end - self.first  # at most, for planning and progress
+        self.path = path
+        self.signals = signals
+        start_ns, end_ns = range_ns
+        self.first_slot = _first_slot_from(start_ns, signals.rate)
+        self.end_slot = _first_slot_from(end_ns, signals.rate)  # not included
+        self.most_rows = self.end_slot - self.first_slot  # for planning and progress
 
     @abstractmethod
     def tables(self, cells: int = USUAL_CELLS) -> Iterator[PhasorTable]:
-        """Each has about so many values, or fewer. It can be read more than once."""
+        """Yield the range in the order of time, in judged tables of at most about `cells` values.
+
+        No table is empty, and an instant at which no PMU was recorded has no row. The caller may change
+        the tables, and may read the range again.
+        """
 
     def time_text(self, slot: int) -> str:
+        """Return the time of a slot in ISO 8601."""
         return format_time(slot_time(slot, self.signals.rate))
 
     def axis_label(self, origin: int) -> str:
-        return f"seconds after {self.time_text(origin)}" if self.is_dated or origin else "seconds"
-
-    def absent_rows(self, count: int) -> Values:
-        """Stored by column, as files want them."""
-        values = np.full((self.signals.width, count), np.nan).T
-        values[:, self.signals.stat] = self.signals.absent()[self.signals.stat]
-        return values
-
-    def with_whole_words(self, chunk: PhasorTable) -> Values:
-        """For formats whose digital words cannot be absent: a block that lacks one is marked, in place."""
-        values, layout = chunk.values, self.signals
-        rows, words = np.nonzero(np.isnan(values[:, layout.digital]))
-        blocks = layout.owner[layout.digital][words]
-        stats = values[rows, blocks].astype(np.int64)
-        values[rows, blocks], values[rows, layout.digital.start + words] = (
-            stats | Stat.ERROR * (stats < Stat.ERROR),
-            0,
-        )
-        return values
-
-    def every_slot(
-        self, chunks: Iterator[PhasorTable], longest_gap: int | None = None
-    ) -> Iterator[PhasorTable]:
-        """With absent rows in each gap between rows, unless it is longer than that."""
-        most, expected = max(1, USUAL_CELLS // self.signals.width), None
-        for chunk in chunks:
-            gaps = np.diff(chunk.slots, prepend=chunk.slots[0] - 1 if expected is None else expected - 1) - 1
-            gaps[gaps > (longest_gap or gaps.max())] = 0
-            expected = int(chunk.slots[-1]) + 1
-            if not gaps.any():
-                yield chunk
-                continue
-            places = np.cumsum(gaps + 1) - 1  # of its rows, among all
-            for start in range(0, int(places[-1]) + 1, most):
-                wanted = np.arange(start, min(start + most, int(places[-1]) + 1))
-                rows = places.searchsorted(wanted)
-                is_real = places[rows] == wanted
-                values = self.absent_rows(len(wanted))
-                values[is_real] = chunk.values[rows[is_real]]
-                slots = chunk.slots[rows] - (places[rows] - wanted)
-                yield PhasorTable(
-                    self.signals,
-                    slots,
-                    values,
-                    chunk.present[rows] & is_real[:, np.newaxis],
-                    chunk.time_quality[rows] * is_real,
-                    None if chunk.strides is None else chunk.strides[rows],
-                )
+        """Return the label of a plot's time axis that counts seconds from the slot `origin`."""
+        if self.is_dated or origin:
+            return f"seconds after {self.time_text(origin)}"
+        return "seconds"
 
 
 def nothing_in_range(path: Path, asked_ns: tuple[int, int], held_ns: tuple[int, int]) -> Failure:
-    asked, held = (
-        " to ".join(format_time(max(0, time_ns)) for time_ns in pair) for pair in (asked_ns, held_ns)
-    )
-    return Failure(f"{path}: it has no frames from {asked}; it covers {held}")
+    """Return the failure for a range that lies outside what the recording holds."""
+    return Failure(f"{path}: it has no frames from {_range_text(asked_ns)}; it covers {_range_text(held_ns)}")
 
 
-def chosen(members: Sequence[Pmu], request: Request) -> dict[int, Pmu]:
-    """By their places, in the order asked for, with only the channels asked for."""
-    places = [place for word in request.pmus for place in _places(members, word)] or range(len(members))
-    found = {place: members[place] for place in places}
-    if not request.channels:
-        return found
-    known = {name for member in found.values() for kind in channel_names(member.config) for name in kind}
-    wanted = set()
-    for word in request.channels:
-        matches = {word} & known or {name for name in known if name.casefold() == word.casefold()}
-        if not matches and word.lower() not in ("stat", "freq", "rocof"):
-            hint = f'; the nearest is "{nearest(word, known)}"' if known else ""
-            raise UsageError(f'no PMU has a channel "{word}"{hint}')
-        wanted |= matches
-    return {place: _narrowed(member, wanted) for place, member in found.items()}
+def _range_text(range_ns: tuple[int, int]) -> str:
+    return " to ".join(format_time(max(0, time_ns)) for time_ns in range_ns)
 
 
-def _places(members: Sequence[Pmu], word: str) -> list[int]:
-    for names in (
-        [member.label for member in members],
-        [member.config.station.casefold() for member in members],
-    ):
-        if places := [place for place, name in enumerate(names) if name == word.strip().casefold()]:
-            return places
-    raise UsageError(f'there is no PMU "{word}"; there are {listing([member.label for member in members])}')
-
-
-def _narrowed(member: Pmu, wanted: set[str]) -> Pmu:
-    """Each channel keeps the name of its column, and each digital word its number."""
-    pmu, names = member.config, channel_names(member.config)
-    kept = [[place for place, name in enumerate(kind) if name in wanted] for kind in names]
-    kept[2] = list(range(max(kept[2], default=-1) + 1))
-    narrowed = member.with_channels(Channels(*kept))
-    config = replace(
-        narrowed.config,
-        phasors=[replace(pmu.phasors[place], name=names[0][place]) for place in kept[0]],
-        analogs=[replace(pmu.analogs[place], name=names[1][place]) for place in kept[1]],
-    )
-    return replace(narrowed, config=config)
+def _first_slot_from(time_ns: int, rate: int) -> int:
+    """Return the first slot whose time, as users see it, is not before this time."""
+    return -((_SHOWN_ROUNDING_NS - time_ns) * rate // SECOND)

@@ -122,7 +122,7 @@ def test_pyarrow_reads_the_parquet(archive, tmp_path):
 
 
 def test_a_large_parquet_is_a_folder_of_parts(archive, tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "chunk_cells", lambda _: 100)
+    monkeypatch.setattr(parquet, "row_group_cells", lambda _: 100)
     monkeypatch.setattr(parquet, "_MOST_COLUMN_CHUNKS", 40)
     commands.export(archive, Request(), None, tmp_path / "out.parquet", None)
     assert len(list((tmp_path / "out.parquet").iterdir())) == 4
@@ -268,7 +268,7 @@ def test_a_minute_is_found_without_reading_the_rest(tmp_path, caplog):
     assert slots_of(arrays).tolist() == list(range(FIRST + 31_500, FIRST + 34_500))
     assert len(pdcd.load(tmp_path)["time"]) == 180_000
     with open_recording(tmp_path, Request(one_era=True)) as recording:
-        assert recording.first == FIRST
+        assert recording.first_slot == FIRST
     assert "stamped from 1970" in caplog.text
 
 
@@ -277,11 +277,11 @@ def test_a_segment_may_be_packed_or_deleted_while_it_is_read(tmp_path):
         scribe.record([stream(1)], FIRST, 12)
     paths = sorted(tmp_path.iterdir())
     with open_recording(tmp_path, Request()) as recording:
-        chunks = recording.tables(cells=50)
-        first = next(chunks)
+        tables = recording.tables(cells=50)
+        first = next(tables)
         paths[0].unlink()
         pack_segment(paths[1])
-        assert np.concatenate([first.slots, *(chunk.slots for chunk in chunks)]).tolist() == list(
+        assert np.concatenate([first.slots, *(table.slots for table in tables)]).tolist() == list(
             range(FIRST, FIRST + 600)
         )
 

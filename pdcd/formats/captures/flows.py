@@ -1,4 +1,8 @@
-"""Puts captured packets together again, into the bytes that each sender sent."""
+"""Puts captured packets together again, into the bytes that each sender sent.
+
+A capture shows packets as they passed: TCP segments may be repeated, overtaken or missing, and a large UDP
+datagram comes in IP fragments. The packets are dpkt's objects.
+"""
 
 import ipaddress
 from collections.abc import Iterable, Iterator
@@ -11,9 +15,13 @@ from c37118.net.address import Address
 _MOST_WAITING = 256  # segments behind a hole, before the hole is taken as a packet that was not captured
 _MOST_DATAGRAMS = 1024  # being put together from fragments
 _SEQUENCE_SPACE = 1 << 32
+_FRAGMENT_UNIT = 8  # bytes in a unit of a fragment's offset
+_UDP_HEADER_SIZE = 8
 
 
 class Flow(NamedTuple):
+    """One direction between two ports."""
+
     is_tcp: bool
     source: bytes
     source_port: int
@@ -22,6 +30,7 @@ class Flow(NamedTuple):
 
     @property
     def sender(self) -> Address:
+        """The host and port that the bytes come from."""
         return Address(str(ipaddress.ip_address(self.source)), self.source_port)
 
 
@@ -30,20 +39,23 @@ class _TcpStream:
 
     def __init__(self, sequence: int) -> None:
         self._first = sequence
-        self._position = 0
-        self._waiting: dict[int, bytes] = {}
+        self._position = 0  # of the next byte that is due, counted from the first
+        self._waiting: dict[int, bytes] = {}  # by position
 
     def _place(self, sequence: int) -> int:
+        """Return a sequence number's position. The numbers wrap, so the nearest position is meant."""
         ahead = (sequence - self._first - self._position + _SEQUENCE_SPACE // 2) % _SEQUENCE_SPACE
         return self._position + ahead - _SEQUENCE_SPACE // 2
 
     def add(self, sequence: int, data: bytes) -> bytes:
+        """Take a segment, and return the bytes that are in order by now."""
         place = self._place(sequence)
         if len(data) > len(self._waiting.get(place, b"")):
             self._waiting[place] = data
         return self.drain(_MOST_WAITING)
 
     def drain(self, most_waiting: int) -> bytes:
+        """Return the bytes that are due, and skip holes until at most so many segments wait."""
         parts = []
         while self._waiting:
             place = min(self._waiting)
@@ -55,52 +67,75 @@ class _TcpStream:
         return b"".join(parts)
 
 
+class _Fragment(NamedTuple):
+    data: bytes
+    is_last: bool
+
+
 class Reassembler:
+    """Follows every TCP and UDP flow of a capture."""
+
     def __init__(self) -> None:
         self._streams: dict[Flow, _TcpStream] = {}
-        self._fragments: dict[tuple[bytes, bytes, int], dict[int, tuple[bytes, bool]]] = {}
+        # By source, destination and the datagram's ID; then by offset in bytes.
+        self._fragments: dict[tuple[bytes, bytes, int], dict[int, _Fragment]] = {}
 
     def add(self, packet: Any) -> Iterable[tuple[Flow, bytes]]:
+        """Take an IP packet, and return its flow with the bytes that it completes, if it has a flow."""
         segment = self._transport(packet)
         if not isinstance(segment, dpkt.tcp.TCP | dpkt.udp.UDP):
             return ()
         is_tcp = isinstance(segment, dpkt.tcp.TCP)
         flow = Flow(is_tcp, packet.src, segment.sport, packet.dst, segment.dport)
-        if not is_tcp:
-            return [(flow, bytes(segment.data))]
-        leftover = b""
-        sequence = segment.seq + bool(segment.flags & dpkt.tcp.TH_SYN)
-        if segment.flags & dpkt.tcp.TH_SYN or flow not in self._streams:
-            leftover = self._streams[flow].drain(0) if flow in self._streams else b""
-            self._streams[flow] = _TcpStream(sequence)
-        return [(flow, leftover + self._streams[flow].add(sequence, bytes(segment.data)))]
+        return [(flow, self._add_tcp(flow, segment) if is_tcp else bytes(segment.data))]
 
     def finish(self) -> Iterator[tuple[Flow, bytes]]:
-        """What still waits behind holes."""
+        """Yield the bytes that still wait behind holes at the end of the capture."""
         for flow, stream in self._streams.items():
             yield flow, stream.drain(0)
 
+    def _add_tcp(self, flow: Flow, segment: Any) -> bytes:
+        sequence = segment.seq
+        leftover = b""
+        if segment.flags & dpkt.tcp.TH_SYN:  # a new connection, perhaps between the ports of an old one
+            sequence += 1  # SYN takes a sequence number
+            if flow in self._streams:
+                leftover = self._streams[flow].drain(0)
+            self._streams[flow] = _TcpStream(sequence)
+        elif flow not in self._streams:
+            self._streams[flow] = _TcpStream(sequence)
+        return leftover + self._streams[flow].add(sequence, bytes(segment.data))
+
     def _transport(self, packet: Any) -> Any:
-        """The packet's TCP or UDP part; for a fragmented datagram, once the last piece is in."""
+        """Return the packet's TCP or UDP part. A fragment gives None, until its datagram is whole."""
         if isinstance(packet, dpkt.ip.IP):
-            id, offset, more, protocol = packet.id, 8 * packet.offset, bool(packet.mf), packet.p
+            id, offset, has_more, protocol = packet.id, packet.offset, packet.mf, packet.p
         elif header := packet.extension_hdrs.get(dpkt.ip.IP_PROTO_FRAGMENT):
-            id, offset, more, protocol = header.id, 8 * header.frag_off, bool(header.m_flag), header.nxt
+            id, offset, has_more, protocol = header.id, header.frag_off, header.m_flag, header.nxt
         else:
             return packet.data
-        if not offset and not more:
+        if not offset and not has_more:
             return packet.data
         if protocol != dpkt.ip.IP_PROTO_UDP:
             return None
         if len(self._fragments) > _MOST_DATAGRAMS:
             del self._fragments[next(iter(self._fragments))]
-        pieces = self._fragments.setdefault((packet.src, packet.dst, id), {})
-        pieces[offset] = (bytes(packet.data), more)
-        datagram, more = b"", True
-        while more and pieces.get(len(datagram), (b"",))[0]:
-            piece, more = pieces[len(datagram)]
-            datagram += piece
-        if more or len(datagram) < 8:
+        fragments = self._fragments.setdefault((packet.src, packet.dst, id), {})
+        fragments[_FRAGMENT_UNIT * offset] = _Fragment(bytes(packet.data), is_last=not has_more)
+        datagram = _whole_datagram(fragments)
+        if datagram is None or len(datagram) < _UDP_HEADER_SIZE:
             return None
         del self._fragments[packet.src, packet.dst, id]
         return dpkt.udp.UDP(datagram)
+
+
+def _whole_datagram(fragments: dict[int, _Fragment]) -> bytes | None:
+    """Return the fragments joined, or None while one is missing."""
+    datagram = b""
+    while True:
+        fragment = fragments.get(len(datagram))
+        if fragment is None or not fragment.data:
+            return None
+        datagram += fragment.data
+        if fragment.is_last:
+            return datagram

@@ -1,196 +1,207 @@
-"""What each column of a recording's table holds, from the rows above it. Raises ValueError.
+"""What each column of a text table holds, judged by its heading. Raises ValueError.
 
 A name is understood only where it can mean one thing; the others are left out, and the caller says so.
+Three sets of spellings are tried in turn:
+
+1. This project's own, such as "7.VA.mag". They say the PMU, the channel and the kind.
+2. Words, such as "North Bus 1 Voltage Magnitude". The last word says the kind, and what stands before it is
+   the *stem*. The stems of the frequencies ("North") name the PMUs, and the rest of a stem is the channel.
+3. Short forms, such as "VM" and "VA". They count only in pairs, and their stems are read as those of words.
 """
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from pdcd.formats.tables.headings import DEGREES, UNITS, Heading, Unit
+from pdcd.model.channels import Kind
 from synchrod.text import spaced
 
-# Kinds of column, in the order of a block's sections.
-KINDS = ("stat", "mag", "ang", "freq", "rocof", "value", "digital")
-_UNITS = {
-    **dict.fromkeys(("v", "volt", "volts", "vrms"), ("V", 1.0)),
-    **dict.fromkeys(("kv", "kvrms"), ("V", 1e3)),
-    **dict.fromkeys(("a", "amp", "amps", "ampere", "amperes", "arms"), ("A", 1.0)),
-    "ka": ("A", 1e3),
-    **dict.fromkeys(("pu", "p.u."), ("pu", 1.0)),
-    **dict.fromkeys(("deg", "degs", "degree", "degrees", "°"), ("rad", math.pi / 180)),
-    **dict.fromkeys(("rad", "rads", "radian", "radians"), ("rad", 1.0)),
-    **dict.fromkeys(("hz", "hertz"), ("Hz", 1.0)),
-    "mhz": ("Hz", 1e-3),
-    **dict.fromkeys(("hz/s", "hz/sec"), ("Hz/s", 1.0)),
+PHASOR_KINDS = (Kind.MAGNITUDE, Kind.ANGLE)
+
+_FITTING_UNITS = {
+    Kind.MAGNITUDE: ("V", "A", "pu"),
+    Kind.ANGLE: ("rad",),
+    Kind.FREQUENCY: ("Hz",),
+    Kind.ROCOF: ("Hz/s",),
 }
-_ANY_UNIT = (*_UNITS, "s", "sec", "secs", "seconds", "ms", "us", "µs", "ns", "utc", "-", "--")
-_FITTING_UNITS = {"mag": ("V", "A", "pu"), "ang": ("rad",), "freq": ("Hz",), "rocof": ("Hz/s",)}
-_OURS = re.compile(r"(?:(\d+(?:_\d+)?)\.)?(?:(stat|freq|rocof|digital)(\d*)|(.+)\.(mag|ang|value))", re.I)
-_AFTER = r"(?:(?P<stem>.*?)[ .:/-]+)?"  # a word of its own, or the whole name
-_JOINED = r"(?P<stem>.*(?:current|voltage|volt|\b[vi][abcpn+]?\d*))"
-_SPELLINGS = [
+_OUR_WORDS = {
+    "stat": Kind.STAT,
+    "mag": Kind.MAGNITUDE,
+    "ang": Kind.ANGLE,
+    "freq": Kind.FREQUENCY,
+    "rocof": Kind.ROCOF,
+    "value": Kind.ANALOG,
+    "digital": Kind.DIGITAL,
+}
+_OUR_NAME = re.compile(
+    r"(?:(?P<pmu>\d+(?:_\d+)?)\.)?"
+    r"(?:(?P<word>stat|freq|rocof|digital)(?P<number>\d*)|(?P<channel>.+)\.(?P<ending>mag|ang|value))",
+    re.I,
+)
+_STEM = r"(?:(?P<stem>.*?)[ .:/-]+)?"  # what follows is a word of its own, or the whole name
+_JOINED_STEM = r"(?P<stem>.*(?:current|voltage|volt|\b[vi][abcpn+]?\d*))"
+_WORDS = [
     (kind, re.compile(pattern, re.I))
     for kind, pattern in (
-        ("rocof", _AFTER + r"(?:rocof|d ?f ?/? ?dt|d ?freq|df|rate of change of frequency)"),
-        ("freq", _AFTER + r"(?:frequency|freq|fq)"),
-        ("freq", r"(?:(?P<stem>.*):)?f"),
-        ("stat", _AFTER + r"(?:status(?: flags)?|stat|flags|sf)"),
-        ("stat", r"(?P<stem>.*):s"),
-        ("digital", _AFTER + r"digitals?(?P<more> ?\d+)?"),
-        ("mag", _AFTER + r"(?:magnitude|mag|amplitude|rms)"),
-        ("ang", _AFTER + r"(?:phase angle|angle|ang|phase)"),
-        ("mag", _JOINED + r"mag(?:nitude)?"),
-        ("ang", _JOINED + r"ang(?:le)?"),
+        (Kind.ROCOF, _STEM + r"(?:rocof|d ?f ?/? ?dt|d ?freq|df|rate of change of frequency)"),
+        (Kind.FREQUENCY, _STEM + r"(?:frequency|freq|fq)"),
+        (Kind.FREQUENCY, r"(?:(?P<stem>.*):)?f"),
+        (Kind.STAT, _STEM + r"(?:status(?: flags)?|stat|flags|sf)"),
+        (Kind.STAT, r"(?P<stem>.*):s"),
+        (Kind.DIGITAL, _STEM + r"digitals?(?P<number> ?\d+)?"),
+        (Kind.MAGNITUDE, _STEM + r"(?:magnitude|mag|amplitude|rms)"),
+        (Kind.ANGLE, _STEM + r"(?:phase angle|angle|ang|phase)"),
+        (Kind.MAGNITUDE, _JOINED_STEM + r"mag(?:nitude)?"),
+        (Kind.ANGLE, _JOINED_STEM + r"ang(?:le)?"),
     )
 ]
 # These count only in pairs: VA alone may be phase A's voltage, or volt-amperes.
-_SHORT_SPELLINGS = [
+_SHORT_FORMS = [
     (kind, re.compile(pattern, re.I))
     for kind, pattern in (
-        ("mag", r"(?P<stem>(?:.*[ .:/-])?[vi][abcp012]?)m"),
-        ("ang", r"(?P<stem>(?:.*[ .:/-])?[vi][abcp012]?)a"),
-        ("mag", r"(?P<stem>.*-p)m(?P<more>\d+)"),
-        ("ang", r"(?P<stem>.*-p)a(?P<more>\d+)"),
-        ("mag", r"(?P<stem>.*:[vi])"),
-        ("ang", r"(?P<stem>.*:[vi])h"),
+        (Kind.MAGNITUDE, r"(?P<stem>(?:.*[ .:/-])?[vi][abcp012]?)m"),
+        (Kind.ANGLE, r"(?P<stem>(?:.*[ .:/-])?[vi][abcp012]?)a"),
+        (Kind.MAGNITUDE, r"(?P<stem>.*-p)m(?P<number>\d+)"),
+        (Kind.ANGLE, r"(?P<stem>.*-p)a(?P<number>\d+)"),
+        (Kind.MAGNITUDE, r"(?P<stem>.*:[vi])"),
+        (Kind.ANGLE, r"(?P<stem>.*:[vi])h"),
     )
 ]
-_RECTANGULAR = re.compile(_AFTER + r"(?:re|real)", re.I)
-
-
-class Heading(NamedTuple):
-    label: str  # of its PMU, from a row of its own
-    name: str
-    unit: str
+_REAL_PART = re.compile(_STEM + r"(?:re|real)", re.I)
 
 
 @dataclass(frozen=True)
 class Column:
-    index: int
-    pmu: str  # its label in the table
-    kind: str
+    """A column of the text that is understood."""
+
+    index: int  # in the text, from 0
+    pmu: str  # its label in the text
+    kind: Kind
     channel: str = ""
-    unit: str = ""  # of `factor`'s result
-    factor: float = 1.0
+    unit: str = ""  # pdcd's unit, if the text says one
+    factor: float = 1.0  # from the text's unit to pdcd's
 
 
-def _split_unit(text: str) -> tuple[str, str]:
-    for part in re.finditer(r" *[(\[] *([^()\[\]]*?) *[)\]]", text):
-        if part.start() and part[1].lower() in _ANY_UNIT:
-            return text[: part.start()] + text[part.end() :], part[1]
-    return text, ""
+class _Spelled(NamedTuple):
+    """A column whose kind is known, but whose stem is not yet split into PMU and channel."""
+
+    place: int  # its index in the text
+    label: str  # of its PMU, if a row of labels gives it
+    kind: Kind
+    stem: str
+    word_number: str = ""  # of a digital word
 
 
-def headings(head: Sequence[Sequence[str]], width: int) -> list[Heading]:
-    rows = [[*cells[:width], *[""] * (width - len(cells))] for cells in head]
-    units = [""] * width
-    if len(rows) > 1 and 2 * sum(cell.strip("()[]").lower() in _ANY_UNIT for cell in rows[-1]) > sum(
-        map(bool, rows[-1])
-    ):
-        units = [cell.strip("()[]-") for cell in rows.pop()]
-    if not rows:
-        raise ValueError("it has no row of names above its values")
-    names = [_split_unit(cell.lstrip("# ")) for cell in rows.pop()]
-    is_ambiguous = len({name for name, _ in names if name}) < sum(bool(name) for name, _ in names)
-    labels = [""] * width
-    # A row above the names holds the PMUs if it is needed or full; otherwise it is a title.
-    if rows and (is_ambiguous or all(rows[-1][1:])) and any(rows[-1][1:]):
-        for place, cell in enumerate(rows[-1]):
-            labels[place] = cell or (labels[place - 1] if place > 1 else "")  # merged cells
-    return [
-        Heading(label, name, unit or own)
-        for label, (name, own), unit in zip(labels, names, units, strict=True)
-    ]
-
-
-def read_columns(titles: Mapping[int, Heading]) -> list[Column]:
-    """Those that are understood, each with its PMU."""
-    has_ids = not any(title.name.lower() in ("stat", "freq") for title in titles.values())
-    certain, loose, short = [], [], []
-    for index, (label, name, _) in titles.items():
-        words = spaced(name)
-        if _RECTANGULAR.fullmatch(words):
+def read_columns(headings: Mapping[int, Heading]) -> list[Column]:
+    """Return the columns that are understood, in their order. `headings` are by index."""
+    # Beside a bare "stat" or "freq", the 13 of "13.8kV.mag" is part of the channel's name.
+    has_ids = not any(heading.name.lower() in ("stat", "freq") for heading in headings.values())
+    ours, in_words, short_forms = [], [], []
+    for index, heading in headings.items():
+        if _REAL_PART.fullmatch(spaced(heading.name)):
             raise ValueError(
-                f'column {index + 1}, "{name}", is a real part; phasors must be magnitudes and angles'
+                f"{_mention(index, heading)} is a real part; phasors must be magnitudes and angles"
             )
-        if (ours := _OURS.fullmatch(name)) and (ours[1] or not ours[2] or label):
-            channel = name.rpartition(".")[0] if ours[4] and not has_ids else ours[4] or ours[3]
-            certain.append(
-                Column(
-                    index, ours[1] if has_ids and ours[1] else label, (ours[2] or ours[5]).lower(), channel
-                )
-            )
-        elif found := _spelled(index, label, words, _SPELLINGS):
-            loose.append(found)
-        elif found := _spelled(index, label, words, _SHORT_SPELLINGS):
-            short.append(found)
-    halves = {(column.pmu, column.channel.casefold(), column.kind) for column in short}
-    loose += [c for c in short if {(c.pmu, c.channel.casefold(), kind) for kind in ("mag", "ang")} <= halves]
-    columns = sorted(certain + _with_pmus(loose, titles), key=lambda column: column.index)
-    return [_with_unit(column, titles[column.index]) for column in columns]
+        if column := _read_our_name(index, heading, has_ids):
+            ours.append(column)
+        elif spelled := _read_spelling(index, heading, _WORDS):
+            in_words.append(spelled)
+        elif spelled := _read_spelling(index, heading, _SHORT_FORMS):
+            short_forms.append(spelled)
+    columns = ours + _split_stems(in_words + _only_pairs(short_forms), headings)
+    columns.sort(key=lambda column: column.index)
+    return [_with_unit(column, headings[column.index]) for column in columns]
 
 
-def _spelled(
-    index: int, label: str, name: str, spellings: Sequence[tuple[str, re.Pattern[str]]]
-) -> Column | None:
-    """All that stands before the quantity is its channel, for now."""
+def _mention(index: int, heading: Heading) -> str:
+    return f'column {index + 1}, "{heading.name}",'
+
+
+def _read_our_name(index: int, heading: Heading, has_ids: bool) -> Column | None:
+    parts = _OUR_NAME.fullmatch(heading.name)
+    if parts is None:
+        return None
+    if parts["word"] and not parts["pmu"] and not heading.label:
+        return None  # a bare "freq" is read among the words, where it takes part in naming the PMUs
+    if parts["word"]:
+        channel = parts["number"]
+    elif has_ids:
+        channel = parts["channel"]
+    else:
+        channel = heading.name[: parts.end("channel")]
+    pmu = parts["pmu"] if has_ids and parts["pmu"] else heading.label
+    given_word = parts["word"] or parts["ending"]
+    kind = next(kind for word, kind in _OUR_WORDS.items() if re.fullmatch(word, given_word, re.I))
+    return Column(index, pmu, kind, channel)
+
+
+def _read_spelling(
+    index: int, heading: Heading, spellings: Sequence[tuple[Kind, re.Pattern[str]]]
+) -> _Spelled | None:
+    name = spaced(heading.name)
     for kind, pattern in spellings:
-        if match := pattern.fullmatch(name):
-            more = match.groupdict().get("more") or ""
-            return Column(
-                index,
-                label,
-                kind,
-                (match["stem"] or "").strip() + (f"\0{more}" if kind == "digital" else more),
-            )
+        if parts := pattern.fullmatch(name):
+            stem = (parts["stem"] or "").strip()
+            number = parts.groupdict().get("number") or ""
+            if kind is Kind.DIGITAL:
+                return _Spelled(index, heading.label, kind, stem, number)
+            return _Spelled(index, heading.label, kind, stem + number)
     return None
 
 
-def _with_pmus(columns: Sequence[Column], titles: Mapping[int, Heading]) -> list[Column]:
-    """With no row of labels, the words before each frequency name the PMUs, and the rest go by those."""
-    owners = {c.channel for c in columns if c.kind == "freq" and not c.pmu}
-    if not owners:
-        stems = [c.channel for c in columns if c.kind in ("mag", "ang")]
-        owners = {
-            c.channel
-            for c in columns
-            if c.kind in ("stat", "rocof") and any(s.startswith(f"{c.channel} ") for s in stems)
-        }
+def _only_pairs(halves: Sequence[_Spelled]) -> list[_Spelled]:
+    """Return the magnitudes that have their angle, and the angles that have their magnitude."""
+    there = {(half.label, half.stem.casefold(), half.kind) for half in halves}
+    return [
+        half
+        for half in halves
+        if all((half.label, half.stem.casefold(), kind) in there for kind in PHASOR_KINDS)
+    ]
+
+
+def _split_stems(columns: Sequence[_Spelled], headings: Mapping[int, Heading]) -> list[Column]:
+    """Give each column its PMU and channel, and leave out those that turn out to be something else."""
+    pmu_names = _pmu_names(columns)
     found = []
     for column in columns:
-        stem, _, number = column.channel.partition("\0")
-        owner = (
-            ""
-            if column.pmu
-            else max(
-                (o for o in owners if re.match(rf"{re.escape(o)}($|[ .:/-])", stem, re.I)),
-                key=len,
-                default=None,
-            )
-        )
-        if owner is None and len(owners) > 1:
-            raise ValueError(
-                f'column {column.index + 1}, "{titles[column.index].name}", '
-                "does not begin with the name of a PMU"
-            )
-        rest = stem[len(owner or "") :].strip(" .:/-")
-        pmu = column.pmu or (min(owners, default="") if owner is None else owner)
-        if column.kind in ("mag", "ang"):
-            found.append(replace(column, pmu=pmu, channel=rest or "V"))
+        pmu, rest = column.label, column.stem
+        if not column.label:
+            matches = [name for name in pmu_names if re.match(rf"{re.escape(name)}($|[ .:/-])", rest, re.I)]
+            if matches:
+                pmu = max(matches, key=len)
+                rest = rest[len(pmu) :]
+            elif len(pmu_names) > 1:
+                mention = _mention(column.place, headings[column.place])
+                raise ValueError(f"{mention} does not begin with the name of a PMU")
+            else:
+                pmu = next(iter(pmu_names), "")
+        rest = rest.strip(" .:/-")
+        if column.kind in PHASOR_KINDS:
+            found.append(Column(column.place, pmu, column.kind, rest or "V"))
         elif rest.lower() in ("", "pmu"):  # "Breaker Status" is no STAT
-            found.append(replace(column, pmu=pmu, channel=number))
+            found.append(Column(column.place, pmu, column.kind, column.word_number))
     return found
 
 
-def _with_unit(column: Column, title: Heading) -> Column:
+def _pmu_names(columns: Sequence[_Spelled]) -> set[str]:
+    """Return the stems of the frequencies; or else those of STAT and ROCOF that begin a phasor's stem."""
+    names = {column.stem for column in columns if column.kind is Kind.FREQUENCY and not column.label}
+    if names:
+        return names
+    phasor_stems = [column.stem for column in columns if column.kind in PHASOR_KINDS]
+    candidates = {column.stem for column in columns if column.kind in (Kind.STAT, Kind.ROCOF)}
+    return {name for name in candidates if any(stem.startswith(f"{name} ") for stem in phasor_stems)}
+
+
+def _with_unit(column: Column, heading: Heading) -> Column:
     if column.kind not in _FITTING_UNITS:
         return column
-    measure, factor = _UNITS.get(title.unit.lower(), ("", math.pi / 180 if column.kind == "ang" else 1.0))
-    if title.unit and measure not in _FITTING_UNITS[column.kind]:
+    unstated = Unit("", DEGREES.factor if column.kind is Kind.ANGLE else 1.0)
+    unit = UNITS.get(heading.unit.lower(), unstated)
+    if heading.unit and unit.name not in _FITTING_UNITS[column.kind]:
         raise ValueError(
-            f'column {column.index + 1}, "{title.name}", is in "{title.unit}", '
-            "which is no unit of such a column"
+            f'{_mention(column.index, heading)} is in "{heading.unit}", which is no unit of such a column'
         )
-    return replace(column, unit=measure, factor=factor)
+    return replace(column, unit=unit.name, factor=unit.factor)

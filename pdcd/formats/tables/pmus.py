@@ -1,70 +1,94 @@
-"""The PMUs that a table's columns make up. Raises ValueError."""
+"""The PMUs that a text table's columns make up. Raises ValueError."""
 
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from c37118 import AnalogChannel, Component, DigitalWord, PhasorChannel, PmuConfig
-from pdcd.formats.tables.columns import Column
+from c37118.row import BlockSpans
+from pdcd.formats.tables.columns import PHASOR_KINDS, Column
+from pdcd.model.channels import Channels, Kind
 from synchrod.text import unique_names
 
-_CURRENT = re.compile(r"(?i)\bcurr|\bamp|(?<![a-z])i[abcnp+]?(?![a-z])|^i[a-z]?\d|^i[a-z]?p")
-_NAMED_KINDS = {"mag": 0, "ang": 0, "value": 1, "digital": 2}  # to phasors, analogs and digital words
+_CURRENT_NAME = re.compile(r"(?i)\bcurr|\bamp|(?<![a-z])i[abcnp+]?(?![a-z])|^i[a-z]?\d|^i[a-z]?p")
+# A table seldom says what a phasor is, so only the plainest names are taken for the positive sequence.
+_POSITIVE_NAME = re.compile(r"(?i)pos|[vi](\+|p|\.pos)?|voltage|current")
+_LABEL_WITH_ID = re.compile(r"(?P<id>\d{1,5})(_\d+)?")
 
 
 class TablePmu(NamedTuple):
+    """A PMU as far as the headings tell. Its rate and nominal frequency show only in the values."""
+
     label: str
     config: PmuConfig
-    places: dict[Column, int]  # within their sections of the block
+    columns: Sequence[Column]
+    channels: Channels[str]  # as `Column.channel` names them
+
+    def target_of(self, column: Column, spans: BlockSpans) -> int:
+        """Return where a column of the text goes in a row, given where this PMU's block lies."""
+        span, names = {
+            Kind.STAT: (spans.stat, None),
+            Kind.MAGNITUDE: (spans.magnitudes, self.channels.phasors),
+            Kind.ANGLE: (spans.angles, self.channels.phasors),
+            Kind.FREQUENCY: (spans.freq, None),
+            Kind.ROCOF: (spans.rocof, None),
+            Kind.ANALOG: (spans.analogs, self.channels.analogs),
+            Kind.DIGITAL: (spans.digitals, self.channels.digitals),
+        }[column.kind]
+        return int(span.start if names is None else span.start + names.index(column.channel))
 
 
-def gather(columns: Sequence[Column]) -> list[TablePmu]:
-    """Those with no IDs are numbered from 1."""
-    by_label: dict[str, list[Column]] = {}
+def gather_pmus(columns: Sequence[Column]) -> list[TablePmu]:
+    """Return the PMUs in the order of their first columns. Unless all have IDs, they are numbered from 1."""
+    by_title: dict[str, list[Column]] = {}
     for column in columns:
-        by_label.setdefault(column.pmu, []).append(column)
-    ids = [_id_of(label) for label in by_label]
-    are_ids = None not in ids
-    labels = unique_names(by_label if are_ids else map(str, range(1, len(ids) + 1)))
-    found = []
-    for number, (label, (title, own)) in enumerate(zip(labels, by_label.items(), strict=True)):
-        _check_unique(own)
-        names = [
-            list(dict.fromkeys(c.channel for c in own if _NAMED_KINDS.get(c.kind) == kind))
-            for kind in range(3)
-        ]
-        units = {column.channel: column.unit for column in own if column.kind == "mag"}
-        id = (ids[number] or 0) if are_ids else number + 1
-        config = PmuConfig(
-            id,
-            f"PMU {id}" if are_ids or not title else title,
-            [_phasor(name, units.get(name, "")) for name in names[0]],
-            list(map(AnalogChannel, names[1])),
-            [DigitalWord()] * len(names[2]),
-        )
-        places = {
-            c: names[_NAMED_KINDS[c.kind]].index(c.channel) if c.kind in _NAMED_KINDS else 0 for c in own
-        }
-        found.append(TablePmu(label, config, places))
-    return found
+        by_title.setdefault(column.pmu, []).append(column)
+    ids = [id for id in map(_id_in, by_title) if id is not None]
+    if len(ids) == len(by_title):
+        labels = unique_names(by_title)
+        stations = [f"PMU {id}" for id in ids]
+    else:
+        ids = list(range(1, len(by_title) + 1))
+        labels = [str(id) for id in ids]
+        stations = [title or f"PMU {id}" for title, id in zip(by_title, ids, strict=True)]
+    return list(map(_make_pmu, labels, ids, stations, by_title.values()))
 
 
-def _id_of(label: str) -> int | None:
-    digits = re.fullmatch(r"(\d{1,5})(_\d+)?", label)
-    return int(digits[1]) if digits and int(digits[1]) <= 0xFFFF else None
+def _id_in(title: str) -> int | None:
+    """Return the ID code in a label such as "7" or "7_2", or None if it is no such label."""
+    parts = _LABEL_WITH_ID.fullmatch(title)
+    return int(parts["id"]) if parts and int(parts["id"]) <= 0xFFFF else None
+
+
+def _make_pmu(label: str, id: int, station: str, columns: Sequence[Column]) -> TablePmu:
+    _check_unique(columns)
+
+    def names_of(*kinds: Kind) -> list[str]:
+        return list(dict.fromkeys(column.channel for column in columns if column.kind in kinds))
+
+    channels = Channels(names_of(*PHASOR_KINDS), names_of(Kind.ANALOG), names_of(Kind.DIGITAL))
+    units = {column.channel: column.unit for column in columns if column.kind is Kind.MAGNITUDE}
+    config = PmuConfig(
+        id,
+        station,
+        [_phasor(name, units.get(name, "")) for name in channels.phasors],
+        [AnalogChannel(name) for name in channels.analogs],
+        [DigitalWord() for _ in channels.digitals],
+    )
+    return TablePmu(label, config, columns, channels)
 
 
 def _check_unique(columns: Sequence[Column]) -> None:
-    seen: dict[tuple[str, str], int] = {}
+    first_indices: dict[tuple[Kind, str], int] = {}
     for column in columns:
-        if (first := seen.setdefault((column.kind, column.channel), column.index)) != column.index:
+        first = first_indices.setdefault((column.kind, column.channel), column.index)
+        if first != column.index:
             raise ValueError(
                 f"columns {first + 1} and {column.index + 1} hold one quantity; name their PMUs, as in 7.freq"
             )
 
 
 def _phasor(name: str, unit: str) -> PhasorChannel:
-    """A table seldom says, so only the plainest names are taken for the positive sequence."""
-    is_plain = re.fullmatch(r"(?i)pos|[vi](\+|p|\.pos)?|voltage|current", name)
-    is_current = unit == "A" if unit in ("A", "V") else bool(_CURRENT.search(name))
-    return PhasorChannel(name, is_current, Component.POSITIVE if is_plain else Component.UNKNOWN)
+    is_current = unit == "A" if unit in ("A", "V") else bool(_CURRENT_NAME.search(name))
+    component = Component.POSITIVE if _POSITIVE_NAME.fullmatch(name) else Component.UNKNOWN
+    return PhasorChannel(name, is_current, component)
