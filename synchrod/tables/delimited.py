@@ -177,7 +177,8 @@ def _first_rows(path: Path, encoding: str, delimiter: str) -> list[Row]:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_moment(plain(cell))
+    text = plain(cell)
+    return is_moment(text) if ":" in text else is_number(text)
 
 
 def _value_columns(rows: list[Row]) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ order of the others, from the dates that a table holds.
 
 import re
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 from c37118.leaps import DAY
@@ -19,14 +20,14 @@ _DATE = r"(\d{1,4}|[a-z]{3})[a-z]*([-/. ]+)(\d\d?|[a-z]{3})[a-z]*[-/., ]+(\d{1,4
 _DATE_ALONE = re.compile(_DATE, re.IGNORECASE)
 _MOMENT = re.compile(
     rf"""(?:(?P<date>{_DATE})[ t,]+)?
-    (?P<hour>\d\d?):(?P<minute>\d\d):(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?
+    (?P<clock>\d\d?:\d\d:\d\d)(?:[.,](?P<fraction>\d+))?
     \ ?(?P<half>[ap]m\b|[ap]m(?=z|utc|gmt))?
     \ ?(?P<utc>z|utc|gmt)?
-    (?:\ ?(?P<sign>[+-])(?P<offset_hours>\d\d|(?<=[ct][+-])\d):?(?P<offset_minutes>\d\d)?)?
+    (?:\ ?(?P<offset>[+-](?:\d\d|(?<=[ct][+-])\d):?(?:\d\d)?))?
     (?:\ ?[(\[]?(?<![a-z])(?P<zone>[a-z]{{2,5}}|[a-z]+/[\w/+-]+)[)\]]?)?""",
     re.IGNORECASE | re.VERBOSE,
 )
-_FIELDS = ("date", "hour", "minute", "second", "fraction", "half", "utc", "zone")
+_FIELDS = ("date", "clock", "fraction", "half", "utc", "offset", "zone")
 _DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST = "dmy", "mdy", "ymd"
 
 
@@ -70,26 +71,33 @@ def read_moment(cell: str) -> Moment | None:
     match = _MOMENT.fullmatch(cell)
     if match is None:
         return None
-    date, hour, minute, second, fraction, half, utc, zone = match.group(*_FIELDS)
-    hours, minutes, seconds = int(hour), int(minute), int(second)
+    date, clock, fraction, half, utc, offset, zone = match.group(*_FIELDS)
+    time_ns = _whole_seconds(clock, half, offset) * SECOND + fraction_ns(fraction or "")
+    return Moment(date or "", time_ns, bool(utc or offset), zone or "")
+
+
+@lru_cache(maxsize=16)  # many rows lie in the same second
+def _whole_seconds(clock: str, half: str | None, offset: str | None) -> int:
+    """Return the seconds from UTC's midnight to a time such as 01:02:03, "PM", "+01:00"."""
+    hours, minutes, seconds = map(int, clock.split(":"))
     if half:
         hours %= 12
         if half.lower() == "pm":
             hours += 12
     if hours > 24 or minutes > 59 or seconds > 60:
         raise ValueError("there is no such time of day")
-    has_offset = bool(match["sign"])
-    if has_offset:
-        minutes -= _offset_minutes(match)
-    time_ns = ((60 * hours + minutes) * 60 + seconds) * SECOND + fraction_ns(fraction or "")
-    return Moment(date or "", time_ns, has_offset or bool(utc), zone or "")
+    if offset:
+        minutes -= _offset_minutes(offset)
+    return (60 * hours + minutes) * 60 + seconds
 
 
-def _offset_minutes(match: re.Match[str]) -> int:
-    minutes = 60 * int(match["offset_hours"]) + int(match["offset_minutes"] or 0)
+def _offset_minutes(offset: str) -> int:
+    """Return the minutes in an offset such as +1, -05, +0530 or +05:30."""
+    digits = offset[1:].replace(":", "")
+    minutes = 60 * int(digits) if len(digits) <= 2 else 60 * int(digits[:-2]) + int(digits[-2:])
     if minutes >= 24 * 60:
         raise ValueError("there is no such offset")
-    return -minutes if match["sign"] == "-" else minutes
+    return -minutes if offset.startswith("-") else minutes
 
 
 class Date(NamedTuple):

@@ -16,7 +16,9 @@ _ABSENT = frozenset(
 def plain(cell: str) -> str:
     """Return the cell with wide digits, a typographic minus and the negatives `(5)` and `5-` made usual."""
     text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
-    return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", text)
+    if text.endswith((")", "-")):
+        return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", text)
+    return text
 
 
 def is_number(cell: str) -> bool:

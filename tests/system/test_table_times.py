@@ -123,6 +123,7 @@ def test_no_stated_zone_passes_as_utc(tmp_path, head, row, zone):
         ("time,{name}", ISO + " -0500", 7),
         ("time,{name}", ISO + " UTC+1", 13),
         ("time,{name}", ISO + " +0100 CET", 13),
+        ("time,{name}", ISO + " GMT-1:00", 11),
         ("time,{name}", ISO + "+01:00[Europe/Berlin]", 13),
         ("time,timezone,{name}", ISO + "+01:00,CET", 13),
         ("UTC time,timezone,{name}", ISO + ",CET", 12),
