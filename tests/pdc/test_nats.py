@@ -164,6 +164,36 @@ def test_an_input_follows_a_new_layout_and_tells_what_is_wrong(daemons, tmp_path
             assert (len(raw) - len(narrow), len(consumer.read())) == (20, 42)
 
 
+async def consumers_of(jetstream):
+    return [info.name for info in await jetstream.consumers_info("SYNCHROD")]
+
+
+@pytest.mark.parametrize("lost", ["consumer", "stream"])
+def test_an_input_that_loses_its_place_takes_all_that_is_new_and_nothing_old(daemons, tmp_path, lost):
+    with Cluster(tmp_path) as cluster, wire.Device(wire.cfg2(7)) as device:
+        cluster.start()
+        shard = publishing(daemons, cluster, [device], "north", output='forward = "7"')
+        pdc.ready(shard, device)
+        first = pdc.now_slot()
+        device.send(frames(7, range(first, first + 100)))
+        eventually(lambda: output_of(shard)["sent"] == 100)
+        joiner = daemons.start("pdcd", f'[[input]]\nsubject = "north"\nid = 50\n{pdc.OUTPUT}{cluster.table}')
+        (consumer,) = eventually(lambda: cluster.ask(consumers_of))
+
+        def received_after(slots, expected):
+            device.send(frames(7, slots))
+            return eventually(
+                lambda: (count := joiner.status()["inputs"][0]["received"]) >= expected and count
+            )
+
+        if lost == "consumer":  # before its first message
+            cluster.ask(lambda jetstream: jetstream.delete_consumer("SYNCHROD", consumer))
+        assert received_after(range(first + 100, first + 110), 10) == 10
+        if lost == "stream":
+            cluster.ask(lambda jetstream: jetstream.delete_stream("SYNCHROD"))
+        assert received_after(range(first + 110, first + 120), 20) == 20
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [

@@ -1,20 +1,23 @@
-"""Reads one subject of the stream in order, across lost connections and dead servers."""
+"""Reads one subject of the stream in order, across lost connections and dead servers.
+
+The client library's ordered consumer does most of it: flow control, heartbeats, and a new consumer when a
+message is lost or a server dies. This adds a place that outlasts the connection, and covers two cases that
+the library gets wrong. A consumer that is lost before its first message is made again from the start of
+the stream. And a stream that is made anew counts from 1 again, which the library does not notice.
+"""
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable
-from typing import Any, NoReturn
+from collections.abc import AsyncGenerator
+from typing import Any
 
-from pdcd.protocols.nats.connection import NO_SUCH_STREAM, TIMEOUT, Broker
+from pdcd.protocols.nats.connection import NO_SUCH_STREAM, Broker
 from synchrod.extras import import_extra
 
-_HEARTBEAT = 0.5  # s; after three of them in silence, the consumer has gone with its server
+_HEARTBEAT = 0.5  # s; after two to four of them in silence, the library makes a new consumer
+_SILENCE = 1.5  # s with no message, after which the stream itself is looked at
 _INACTIVE = 10  # s after which the server forgets a consumer that nobody reads
 _MESSAGES_AT_A_TIME = 16  # between two turns of the event loop
-
-
-class _MissedSomething(ConnectionError):
-    """The consumer must be made anew, from the last message that was taken."""
 
 
 class OrderedReader:
@@ -24,69 +27,56 @@ class OrderedReader:
         self._broker = broker
         self._subject = subject
         self._api = import_extra("nats.js.api", "nats")
-        self._sequence: int | None = None  # in the stream, of the last message taken
-        self._stream_created: Any = None  # a stream that is made anew counts from 1 again
+        self._sequence = 0  # in the stream, of the last message taken
+        self._has_place = False
+        self._stream_created: Any = None
 
-    async def read(
-        self, client: Any, on_start: Callable[[], None], take: Callable[[Any, Any], Awaitable[None]]
-    ) -> NoReturn:
-        """Hand each message to `take`, after the JetStream context, until one of `broker.errors` ends it."""
-        jetstream = client.jetstream(timeout=TIMEOUT)
-        await self._find_place(jetstream)
-        assert self._sequence is not None
-        inbox = client.new_inbox()
-        subscription = await client.subscribe(inbox)
+    async def messages(self, jetstream: Any) -> AsyncGenerator[Any, None]:
+        """After `find_place`: yield each new message. When this ends or fails, call both again."""
+        config = self._api.ConsumerConfig(
+            deliver_policy=self._api.DeliverPolicy.BY_START_SEQUENCE,
+            opt_start_seq=self._sequence + 1,
+            inactive_threshold=_INACTIVE,
+        )
+        subscription = await jetstream.subscribe(
+            self._subject,
+            stream=self._broker.settings.stream,
+            config=config,
+            ordered_consumer=True,
+            idle_heartbeat=_HEARTBEAT,
+        )
         try:
-            config = self._api.ConsumerConfig(
-                deliver_subject=inbox,
-                filter_subject=self._subject,
-                deliver_policy=self._api.DeliverPolicy.BY_START_SEQUENCE,
-                opt_start_seq=self._sequence + 1,
-                ack_policy=self._api.AckPolicy.NONE,
-                flow_control=True,
-                idle_heartbeat=_HEARTBEAT,
-                inactive_threshold=_INACTIVE,
-                num_replicas=1,
-                mem_storage=True,
-            )
-            await jetstream.add_consumer(self._broker.settings.stream, config)
-            on_start()
-            delivered = 0
+            taken = 0
             while True:
-                message = await subscription.next_msg(3 * _HEARTBEAT)
-                if not message.data:
-                    await _answer_control_message(client, message, delivered)
+                try:
+                    message = await subscription.next_msg(_SILENCE)
+                except TimeoutError:
+                    if await self.find_place(jetstream):
+                        return
                     continue
-                delivered += 1
-                sequence = message.metadata.sequence
-                if sequence.consumer != delivered:
-                    raise _MissedSomething("messages came out of order")
-                await take(jetstream, message)
-                self._sequence = sequence.stream
-                if delivered % _MESSAGES_AT_A_TIME == 0:
+                sequence = message.metadata.sequence.stream
+                if sequence <= self._sequence:
+                    return
+                yield message
+                self._sequence = sequence
+                taken += 1
+                if taken % _MESSAGES_AT_A_TIME == 0:
                     await asyncio.sleep(0)
         finally:
             with contextlib.suppress(*self._broker.errors):
                 await subscription.unsubscribe()
 
-    async def _find_place(self, jetstream: Any) -> None:
+    async def find_place(self, jetstream: Any) -> bool:
+        """Look at the stream, and return whether it is another than the last time."""
         try:
             info = await jetstream.stream_info(self._broker.settings.stream)
         except self._broker.errors as error:
-            if getattr(error, "err_code", 0) == NO_SUCH_STREAM:  # all that it will hold is new
-                self._sequence = 0
+            if getattr(error, "err_code", 0) == NO_SUCH_STREAM:
+                self._has_place = True  # all that the stream will hold is new
             raise
-        if self._sequence is None:
-            self._sequence = info.state.last_seq
-        elif info.created != self._stream_created:
-            self._sequence = 0
+        if info.created == self._stream_created:
+            return False
         self._stream_created = info.created
-
-
-async def _answer_control_message(client: Any, message: Any, delivered: int) -> None:
-    """A message with no data is flow control or a heartbeat, which says how many the server has sent."""
-    headers = message.headers or {}
-    if reply := message.reply or headers.get("Nats-Consumer-Stalled"):
-        await client.publish(reply)
-    if headers.get("Status") != "100" or int(headers.get("Nats-Last-Consumer", delivered)) != delivered:
-        raise _MissedSomething("its consumer has ended, or has lost messages")
+        self._sequence = 0 if self._has_place else info.state.last_seq
+        self._has_place = True
+        return True

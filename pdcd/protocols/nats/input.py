@@ -6,6 +6,7 @@ short outage of the broker, and slots wait for the frames that the broker has ke
 """
 
 import asyncio
+import contextlib
 import logging
 import math
 import time
@@ -15,7 +16,7 @@ from c37118 import Config
 from c37118.config_bytes import parse_config
 from c37118.envelope import id_of, is_data_frame
 from pdcd.model.adapters import InputAdapter, InputListener
-from pdcd.protocols.nats.connection import Broker, describe_error, stop
+from pdcd.protocols.nats.connection import TIMEOUT, Broker, describe_error, stop
 from pdcd.protocols.nats.consumer import OrderedReader
 from pdcd.protocols.nats.output import CONFIG_HEADER, CONTENT_TYPES
 from pdcd.protocols.nats.settings import SubjectInputSettings
@@ -77,14 +78,16 @@ class SubjectInput(InputAdapter):
     async def _keep_reading(self) -> NoReturn:
         while True:
             client = await self._broker.client()
+            jetstream = client.jetstream(timeout=TIMEOUT)
             try:
-                await self._reader.read(client, self._clear_fault, self._take)
+                await self._reader.find_place(jetstream)
+                self._fault = ""
+                async with contextlib.aclosing(self._reader.messages(jetstream)) as messages:
+                    async for message in messages:
+                        await self._take(jetstream, message)
             except self._broker.errors as error:
                 self._fault = describe_error(error)
             await asyncio.sleep(_RETRY)
-
-    def _clear_fault(self) -> None:
-        self._fault = ""
 
     async def _watch(self) -> NoReturn:
         timeout = self._settings.timeout_s
