@@ -14,11 +14,11 @@ from pmud.clocks.pulses import COARSE_EDGE
 from pmud.estimators.base import Floats
 from pmud.estimators.catalogue import choose
 from pmud.files import open_recording
+from pmud.files.playback import Playback
 from pmud.files.recording import Recording
 from pmud.framing import SEQUENCE_NAMES, SEQUENCES, phasor_channels, with_sequences
 from pmud.pipeline import Pipeline, Reports
 from pmud.plot import PhasorPlot
-from pmud.sources.playback import Playback
 from pmud.wiring import ChannelSettings, PulseInput, Wired, find_channel
 from synchrod.errors import Failure, UsageError, blame
 from synchrod.output import open_output

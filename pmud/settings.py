@@ -9,7 +9,7 @@ from pmud.clocks.settings import CLOCK_KINDS, ClockSettings
 from pmud.estimators.base import check_sample_rate
 from pmud.estimators.catalogue import choose
 from pmud.framing import SEQUENCES, phasor_channels
-from pmud.sources.registry import source_kind
+from pmud.source_kinds import source_kind
 from pmud.sources.settings import SourceSettings
 from pmud.triggers import Triggers, TriggerSettings
 from pmud.wiring import ChannelSettings, PulseInput, Wiring

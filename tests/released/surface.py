@@ -23,7 +23,7 @@ from pdcd.protocols.registry import SettingsFile as PdcdSettings
 from pmud import metrics as pmud_metrics
 from pmud.clocks.settings import CLOCK_KINDS
 from pmud.settings import Settings as PmudSettings
-from pmud.sources.registry import SOURCE_KINDS
+from pmud.source_kinds import SOURCE_KINDS
 from synchrod.settings import Section
 from tests.support import wire
 from tests.support.broker import Cluster

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from importlib.metadata import entry_points
 
+from pmud.files.playback import FileSettings
 from pmud.sources.iio import IioSettings
 from pmud.sources.openpmu import OpenPmuSettings
-from pmud.sources.playback import FileSettings
 from pmud.sources.serial_adc import SerialSettings
 from pmud.sources.settings import SourceSettings
 from pmud.sources.simulator import SimulatorSettings
