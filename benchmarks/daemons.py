@@ -28,12 +28,15 @@ class Running(NamedTuple):
 
 
 @contextmanager
-def daemon(program: str, settings: str) -> Iterator[Running]:
+def daemon(program: str, settings: str, tree: Path | None = None) -> Iterator[Running]:
+    """Run a daemon until the block ends. With `tree`, its code comes from that folder."""
     with tempfile.TemporaryDirectory() as folder:
         path, log = Path(folder, "settings.toml"), Path(folder, "log")
         path.write_text(settings)
         with log.open("wb") as stderr:
-            process = subprocess.Popen([sys.executable, "-m", program, "run", "-c", path], stderr=stderr)
+            process = subprocess.Popen(
+                [sys.executable, "-m", program, "run", "-c", path], stderr=stderr, cwd=tree
+            )
         try:
             while len(
                 ports := re.findall(r"serving ID \d+ on \S+:(\d+)\n", log.read_text())

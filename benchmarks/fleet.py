@@ -93,6 +93,7 @@ class Rig:
         clients: int = 1,
         fill: str = "predict",
         more: str = "",
+        tree: Path | None = None,
     ) -> Result:
         outputs = max(outputs, math.ceil(pmus / MOST_PER_OUTPUT))
         with self._load() as load:
@@ -100,7 +101,7 @@ class Rig:
             settings += "".join(f"[[input]]\nurl = {load.port}\nid = {id}\n" for id in range(1, pmus + 1))
             for id in range(1, outputs + 1):
                 settings += f"[[output]]\nurl = 0\nid = {id}\npmus = {list(range(id, pmus + 1, outputs))}\n"
-            with daemon("pdcd", settings + more) as running:
+            with daemon("pdcd", settings + more, tree) as running:
                 return load.measure(running.pid, pmus, seconds, clients, running.ports)
 
 
