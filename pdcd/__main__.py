@@ -1,3 +1,5 @@
+"""`python -m pdcd`."""
+
 from pdcd.cli import main
 
 main()

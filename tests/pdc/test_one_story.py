@@ -120,6 +120,7 @@ def test_a_frequency_sent_as_a_deviation(daemons, tmp_path):
 @pytest.mark.parametrize(
     ("fault", "stat", "state", "words"),
     [
+        ({"phasors": [(math.nan, math.nan)], "freq": math.nan}, 0x4000, "invalid", "it sends no values"),
         ({"freq": 0.0, "stat": 0x2000}, 0x6000, "invalid", "it marks 0 Hz as good"),
         ({"quality": 6}, 0x2000, "unsynchronised", "unsynchronised"),
         ({"stat": 0x1000}, 0x1000, "degraded", "sorted by arrival"),
