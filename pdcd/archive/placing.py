@@ -59,7 +59,7 @@ class _Placement(NamedTuple):
 
     slots: Integers
     is_moved: Mask  # the stamp is far from the stream's nearest reporting instant
-    is_on_grid: Mask  # that instant is one of the table's
+    is_on_grid: Mask | bool  # that instant is one of the table's
 
 
 class TableBuilder:
@@ -95,9 +95,15 @@ class TableBuilder:
                 self._strides[route.pmu, stretch] = frames.stride
             else:
                 losers += self._add_best_copies(frames, rows, route)
-        is_best = quality.has_as_good_a_clock(frames.time_quality, self._time_quality[rows])
-        self._time_quality[rows[is_best]] = frames.time_quality[is_best]
+        self._keep_best_time_quality(frames.time_quality, rows)
         return losers
+
+    def _keep_best_time_quality(self, time_quality: Bytes, rows: Integers) -> None:
+        if time_quality.any():
+            is_best = quality.has_as_good_a_clock(time_quality, self._time_quality[rows])
+            self._time_quality[rows[is_best]] = time_quality[is_best]
+        else:  # every clock is locked
+            self._time_quality[rows] = 0
 
     def _add_best_copies(self, frames: _RankedFrames, rows: Integers, route: _Route) -> int:
         """Write each block that beats all other copies for its row, and return the number of losers."""
@@ -119,9 +125,7 @@ class TableBuilder:
         """Return the rows in which any PMU is present."""
         present = (self._ranks != _NO_BLOCK).T
         rows = np.flatnonzero(present.any(axis=1))
-        kept: slice | Indices = rows
-        if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
-            kept = slice(int(rows[0]), int(rows[-1]) + 1)  # a slice copies nothing
+        kept = _as_slice_if_unbroken(rows)
         return PhasorTable(
             self._signals,
             self.first_slot + rows,
@@ -178,13 +182,14 @@ class StreamPlacer:
         self._waiting = []
         self.next_slot = None
         if is_later.any():
-            self._waiting.append(frames[is_later].tobytes())
-            self.next_slot = int(slots[is_later].min())
+            later = _as_slice_if_unbroken(np.flatnonzero(is_later))
+            self._waiting.append(frames[later].tobytes())
+            self.next_slot = int(slots[later].min())
 
         is_due = is_possible & is_on_grid & (slots >= builder.first_slot) & ~is_later
-        if not is_due.any():
+        due = _as_slice_if_unbroken(np.flatnonzero(is_due))
+        if not len(slots[due]):
             return
-        due = slice(None) if is_due.all() else is_due  # a slice copies nothing
         ranked = self._judge(frames[due], slots[due], stamps.time_quality[due], is_moved[due])
         if losers := builder.add(ranked, self._routes):
             self._faults["further frames for an instant that has one"] += losers
@@ -199,6 +204,8 @@ class StreamPlacer:
         instants = (2 * stamps.fracsec * own_rate + time_base) // (2 * time_base)  # within the second
         misses = np.abs(stamps.fracsec / time_base - instants / own_rate)  # s
         is_moved = misses > quality.largest_miss_ns(time_base) / SECOND
+        if own_rate == rate:
+            return _Placement(stamps.soc * rate + instants, is_moved, is_on_grid=True)
         slots_in_second, remainders = np.divmod(instants * rate, own_rate)
         return _Placement(stamps.soc * rate + slots_in_second, is_moved, remainders == 0)
 
@@ -211,11 +218,24 @@ class StreamPlacer:
         table = PhasorTable(signals, slots, values, present, time_quality, block_timing=timing)
         sent_stats = table.stats
         table = self._check.process(table)
-        stats = table.stats
-
-        ranks = 4 * quality.badness(sent_stats) + 2 * ~quality.is_good(stats)
-        if time_quality.any():
-            ranks += quality.is_leap_second(slots // signals.rate, time_quality)[:, np.newaxis]
-        ranks[quality.is_absent(stats) & np.isnan(table.values[:, signals.freq])] = _NO_BLOCK
         stride = stride_of(self._stream.config.rate, signals.rate)
-        return _RankedFrames(slots, table.values, time_quality, ranks.astype(np.uint16), stride)
+        return _RankedFrames(slots, table.values, time_quality, _ranks(table, sent_stats), stride)
+
+
+def _ranks(judged: PhasorTable, sent_stats: Integers) -> _Ranks:
+    """Return each block's rank, by row and PMU. An absent block with no frequency counts as no block."""
+    stats = judged.stats
+    is_good = quality.is_good(stats)
+    if is_good.all() and not judged.time_quality.any():
+        return np.zeros(stats.shape, np.uint16)
+    is_leap_second = quality.is_leap_second(judged.slots // judged.signals.rate, judged.time_quality)
+    ranks = 4 * quality.badness(sent_stats) + 2 * ~is_good + is_leap_second[:, np.newaxis]
+    ranks[quality.is_absent(stats) & np.isnan(judged.values[:, judged.signals.freq])] = _NO_BLOCK
+    return np.asarray(ranks, np.uint16)
+
+
+def _as_slice_if_unbroken(indices: Indices) -> slice | Indices:
+    """Return rising indices as a slice, if they skip nothing. Indexing with a slice copies nothing."""
+    if len(indices) and indices[-1] - indices[0] == len(indices) - 1:
+        return slice(int(indices[0]), int(indices[-1]) + 1)
+    return indices

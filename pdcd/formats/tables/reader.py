@@ -73,7 +73,9 @@ class TextTableHistorian(Historian):
         step = max(1, cells // self._all_signals.width)
         for start in range(self._first_row, self._end_row, step):
             table = self._only_chosen(self._judged(slice(start, min(start + step, self._end_row))))
-            table = table.rows(np.asarray(table.present.any(axis=1)))
+            has_blocks = np.asarray(table.present.any(axis=1))
+            if not has_blocks.all():  # choosing rows copies the table
+                table = table.rows(has_blocks)
             if len(table):
                 yield table
 
