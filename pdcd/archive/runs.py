@@ -23,6 +23,7 @@ _ENTRY = np.dtype([("key", ">u8"), ("count", ">u4"), ("size", ">u2")])
 _SMALLEST_FRAME = 16  # bytes
 # Bytes transposed at a time: they stay in the processor's cache, and the event loop gets its turn.
 _TILE = 1 << 15
+_GROUP = 16  # frames
 
 
 class Run(NamedTuple):
@@ -92,12 +93,21 @@ def _to_differences(frames: bytes, size: int) -> bytes:
 
 
 def _from_differences(differences: memoryview, size: int) -> bytes:
-    """Return the frames that `_to_differences` was given."""
-    columns = np.frombuffer(differences, np.uint8).reshape(size, -1).cumsum(axis=1, dtype=np.uint8)
-    rows = np.empty(columns.T.shape, np.uint8)
+    """Return the frames that `_to_differences` was given: each is the sum of all differences up to it.
+
+    NumPy's running sum takes one byte at a time. Adding whole frames is faster, so the sum is first made
+    within short groups of frames. Each group then gets the total of the groups before it.
+    """
+    columns = np.frombuffer(differences, np.uint8).reshape(size, -1)
+    count = columns.shape[1]
+    groups = np.zeros((count // _GROUP + 1, _GROUP, size), np.uint8)
+    rows = groups.reshape(-1, size)[:count]
     step = max(1, _TILE // size)
-    for start in range(0, len(rows), step):
+    for start in range(0, count, step):
         rows[start : start + step] = columns[:, start : start + step].T
+    for place in range(1, _GROUP):
+        groups[:, place] += groups[:, place - 1]
+    groups[1:] += groups[:-1, -1:].cumsum(axis=0, dtype=np.uint8)
     return rows.tobytes()
 
 
