@@ -122,6 +122,19 @@ def test_absent_values_a_changed_layout_and_a_repeated_second(tmp_path):
     assert decode(tmp_path / "frames")[0][1]["phasors"] == [{"name": "V0", "mag": None, "ang": None}]
 
 
+def test_csv_shows_what_was_sent(tmp_path):
+    """An impossible frequency keeps its STAT, a stamp stays off the grid, and a copy makes no second row."""
+    idle = wire.data(7, 100, freq=0.0, stat=0x0400)
+    off_grid = wire.frame(0x01, 7, wire.data(7, 0)[14:-2], 2, 23_000)
+    (tmp_path / "frames").write_bytes(b"".join([FRAMES[0], idle, idle, off_grid, wire.cfg2(7, phasors=2)]))
+    rows, _ = decode(tmp_path / "frames", "csv")
+    assert [(row["time"][17:], row["7.stat"]) for row in rows] == [
+        ("02.000000Z", "1024"),
+        ("02.023000Z", "0"),
+    ]
+    assert list(rows[0])[-3:] == ["7.rocof", "7.V1.mag", "7.V1.ang"]  # a later channel comes last
+
+
 def test_a_cut_capture_gives_what_it_has_and_says_so(tshark, tmp_path):
     tshark.write_pcap(tmp_path / "cut.pcap", FRAMES)
     (tmp_path / "cut.pcap").write_bytes((tmp_path / "cut.pcap").read_bytes()[:-5])
