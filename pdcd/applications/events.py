@@ -1,4 +1,13 @@
-"""Finds events in voltage, frequency and ROCOF, and says where they lie."""
+"""Finds events in voltage, frequency and ROCOF, and says where they lie (Aalam 2023).
+
+Once a second, the detector computes two statistics of each signal over a sliding window (statistics.py),
+and holds them against thresholds (thresholds.py). When a signal crosses one, an event of that kind of signal
+opens and gathers evidence from all PMUs (open_event.py). The verdict on where it lies (localization.py) is
+reported at once, revised as the event grows, and given a last time when the signals are calm again.
+
+Thresholds must be learned before anything can be judged. The first `learn_s` are therefore kept, learned
+from, and judged afterwards, so that an event in the first minute is found too.
+"""
 
 from collections import Counter, deque
 from collections.abc import Sequence
@@ -7,280 +16,108 @@ from typing import NamedTuple
 
 import numpy as np
 
-from c37118.layout import Values
-from pdcd.applications.backlog import Backlog, rekeyed
+from c37118.row import Values
+from pdcd.applications.backlog import Backlog, Window, rekeyed
 from pdcd.applications.findings import Notify, TimeText
-from pdcd.applications.localization import SCOPES, WIDE, Evidence, Verdict, localize
-from pdcd.applications.statistics import hop_for, quantile, sliding_statistics
+from pdcd.applications.localization import SCOPES, WIDE, Verdict, localize
+from pdcd.applications.open_event import HYSTERESIS, Observation, OpenEvent
+from pdcd.applications.statistics import STATISTICS, hop_for, quantile, sliding_statistics
 from pdcd.applications.thresholds import Key, Thresholds
 from pdcd.model.arrays import Mask
 from pdcd.model.channels import main_phasors
 from pdcd.model.records import Record
 from pdcd.model.signals import SignalList
 from pdcd.model.table import PhasorTable
-from pdcd.settings.applications import EventSettings, Kind
+from pdcd.settings.applications import EventSettings, EventSignal
 
-_LEAST_HOPS = 2  # above the threshold, before there is an event
-_HYSTERESIS = 0.7
-_CALM_TO_END = 2  # s
-_OWN_BEGINNING = 3  # s in which whatever follows belongs to an event
-_ABRUPT = 2.0  # times its threshold, at which a calm signal begins another event
-_SLOW = 3.0  # a frequency whose deviation is so many times its wavelet energy drifts, and does not swing
-_RECENT = 20
+_RECENT = 20  # ended events that the status lists
 
 
 class _Second(NamedTuple):
     end: int  # the slot after it
     statistics: Values  # by statistic, hop and signal, in the signals' own units
-    window: Values
-
-
-class _Event:
-    """Of one kind of signal. Its arrays are by signal."""
-
-    def __init__(self, start: int, before: Values) -> None:
-        """`before` has the statistics that an earlier event has left, which count as usual."""
-        self.start = self.last = start
-        self.before, self.is_drift, count = before, False, before.shape[1]
-        self.hops = 0
-        self.excited = np.zeros((2, count), bool)
-        self.peaks, self.likeness = np.zeros((2, count)), np.zeros(count)
-        self.healthy = np.zeros(count, bool)
-        self.verdict: Verdict | None = None
-        self.record: Record | None = None
+    values: Values  # by slot and signal: the second, and the window before it
 
 
 class EventDetector:
-    """It decides once a second. The first `learn_s` are judged afterwards, once they are learned from."""
+    """Reports each event as it starts, is revised and ends."""
 
     _time_text: TimeText
 
     def __init__(self, settings: EventSettings, rate: int, notify: Notify) -> None:
-        self.settings, self._notify = settings, notify
-        self._length, self._hop = settings.window_s * rate, hop_for(rate)
+        self.settings = settings
+        self._rate = rate
+        self._notify = notify
+        self._length = settings.window_s * rate
         self._backlog = Backlog(self._length + rate, rate)
         self._thresholds = Thresholds(settings)
-        self._keys: list[Key] = []
-        self._first: list[_Second] | None = None if settings.threshold == "fixed" else []
+        self._keys: list[Key] = []  # of the signals that are watched
         self._bases = np.zeros(0)  # each signal's 1 per unit: a voltage's highest usual value
-        self._open: dict[Kind, _Event] = {}
-        self._counts: Counter[tuple[str, str]] = Counter()
+        self._is_learning = settings.threshold != "fixed"
+        self._first_seconds: list[_Second] = []  # kept while learning
+        self._open: dict[EventSignal, OpenEvent] = {}
+        self._ended: Counter[tuple[str, str]] = Counter()  # by kind of signal and scope
         self._recent: deque[Record] = deque(maxlen=_RECENT)
 
-    def follow(self, fleet: SignalList, substations: Sequence[str]) -> None:
-        signals: dict[Key, int] = {}
-        phases: list[list[int]] = []  # of PMUs with no positive sequence; their mean is judged
-        for member, spans in zip(fleet.pmus, fleet.spans, strict=True):
-            voltages = [spans[1].start + place for place in main_phasors(member.config)]
-            phases += [voltages] * (len(voltages) == 3)
-            places = {"frequency": spans[3].start, "rocof": spans[4].start}
-            places |= {"voltage": voltages[0]} if voltages else {}
-            signals |= {
-                (member.label, kind): places[kind] for kind in self.settings.signals if kind in places
-            }
-        old, keys = self._keys, list(signals)
+    def follow(self, signals: SignalList, substations: Sequence[str]) -> None:
+        """Change to a new list of signals, given each PMU's substation. Other PMUs end the open events."""
+        columns, phase_columns = _watched_columns(signals, self.settings.signals)
+        old, keys = self._keys, list(columns)
         if keys != old:
             self._end_all()
-        self._fleet, self._keys, self._bases = fleet, keys, rekeyed(self._bases, old, keys)
-        if self._first:
-            self._first = [
-                _Second(end, *(rekeyed(table, old, keys) for table in tables)) for end, *tables in self._first
-            ]
-        self._phase_columns, self._previous = np.array(phases, np.intp), np.zeros((2, len(keys)))
-        self._substations = substations
-        self._backlog.follow(fleet, keys, list(signals.values()))
+        self._keys = keys
+        self._bases = rekeyed(self._bases, old, keys)
+        self._first_seconds = [
+            _Second(second.end, rekeyed(second.statistics, old, keys), rekeyed(second.values, old, keys))
+            for second in self._first_seconds
+        ]
+        self._phase_columns = np.array(phase_columns, np.intp)
+        self._previous_peaks = np.zeros((len(STATISTICS), len(keys)))
+        self._backlog.follow(signals, keys, list(columns.values()))
         self._thresholds.follow(keys)
-        self._owners = fleet.owner[list(signals.values())]
-        self._signals = {
-            kind: np.flatnonzero([own == kind for _, own in keys]) for kind in self.settings.signals
+        owners = signals.owner[list(columns.values())].tolist()
+        self._pmu_ids = [signals.pmus[owner].config.id for owner in owners]
+        self._substations = [substations[owner] for owner in owners]
+        self._places_by_kind = {
+            kind: np.flatnonzero([own_kind == kind for _, own_kind in keys]) for kind in self.settings.signals
         }
 
     def feed(self, table: PhasorTable) -> None:
+        """Take a table, and judge each second that it completes."""
         self._time_text = table.time_text
-        if len(phases := self._phase_columns):
-            table = replace(table, values=table.values.copy())
-            table.values[:, phases[:, 0]] = table.values[:, phases].mean(axis=2)
-        for end, window in self._backlog.add(table):
-            self._take(end, window)
+        if len(self._phase_columns):
+            values = table.values.copy()
+            values[:, self._phase_columns[:, 0]] = values[:, self._phase_columns].mean(axis=2)
+            table = replace(table, values=values)
+        for window in self._backlog.add(table):
+            self._take(window)
 
     def finish(self) -> None:
-        for end, window in self._backlog.finish():
-            self._take(end, window)
-        self._judge_the_first()
+        """Judge whatever has not been judged yet, and end the open events."""
+        for window in self._backlog.finish():
+            self._take(window)
+        if self._first_seconds:
+            self._end_learning()
         self._end_all()
 
     @property
     def judged(self) -> int:
-        """Signals that have a threshold."""
-        return int((~np.isnan(self._thresholds.in_force(self._bases, False))).any(axis=0).sum())
-
-    def _take(self, end: int, window: Values) -> None:
-        if self._backlog.is_new and self._first is None:
-            self._end_all()
-        self._backlog.is_new = False
-        second = _Second(end, sliding_statistics(window, self._fleet.rate, self._length), window)
-        if self._first is None:
-            self._note_bases(window)
-            self._thresholds.learn(second.statistics / self._bases, self._judge(second))
-        elif not np.isnan(second.statistics).all():
-            self._note_bases(window)
-            self._first.append(second._replace(window=window[:: self._hop].copy()))
-            if len(self._first) >= self.settings.learn_s - self.settings.window_s:
-                self._judge_the_first()
-
-    def _note_bases(self, window: Values) -> None:
-        """A dead bus that comes to life gets its base then; a live one keeps it through a collapse."""
-        usual = np.ones(len(self._keys))
-        if len(voltages := self._signals.get("voltage", ())):
-            usual[voltages] = np.maximum(quantile(window[:: self._fleet.rate, voltages], 0.5), 1e-9)
-        if (has_come_alive := usual > 2 * self._bases).any():
-            self._thresholds.forget(has_come_alive)
-        self._bases = np.where(np.isnan(self._bases) | has_come_alive, usual, self._bases)
-
-    def _judge_the_first(self) -> None:
-        if self._first:
-            seconds, self._first = self._first, None
-            is_voltage = np.array([kind == "voltage" for _, kind in self._keys])
-            # What a bus did while it was dead says nothing of what is usual for it.
-            bases = [
-                np.where(is_voltage & (np.fmin.reduce(second.window) < self._bases / 2), np.nan, self._bases)
-                for second in seconds
-            ]
-            self._thresholds.begin([s.statistics / own for s, own in zip(seconds, bases, strict=True)])
-            for second in seconds:
-                self._judge(second)
-
-    def _judge(self, second: _Second) -> Mask:
-        """Returns which signals are in excursion."""
-        statistics, limits = second.statistics / self._bases, self._thresholds.in_force(self._bases)
-        limits, previous = np.maximum(limits, 1e-300), self._previous
-        self._previous = np.nan_to_num(np.fmax.reduce(statistics, axis=1))
-        is_raised = np.asarray((self._previous > _HYSTERESIS * limits).any(axis=0))
-        excited = np.zeros(len(self._keys), bool)
-        for kind, own in self._signals.items():
-            if kind in self._open or is_raised[own].any():
-                part = _Second(second.end, statistics[:, :, own], second.window[:, own])
-                if event := self._judge_kind(kind, part, limits[:, own], previous[:, own]):
-                    excited[own] = is_raised[own] & (event.excited | (event.before > limits[:, own])).any(
-                        axis=0
-                    )
-        return excited
-
-    def _judge_kind(self, kind: Kind, second: _Second, limits: Values, previous: Values) -> _Event | None:
-        statistics, rate = second.statistics, self._fleet.rate
-        event, before = self._open.get(kind), np.zeros_like(limits)
-        is_drift = kind == "frequency" and _is_drift(statistics[:, -1], limits)
-        if event and self._is_superseded(event, second, limits, previous, is_drift):
-            before, event = previous * event.excited.any(axis=0), None
-            self._end(kind)
-        shares = statistics / np.maximum(limits, 1.5 * (event.before if event else before))[:, np.newaxis]
-        over, slots = (
-            (shares > 1).any(axis=(0, 2)),
-            second.end - 1 - self._hop * np.arange(shares.shape[1])[::-1],
-        )
-        if event is None:
-            if not over.any():
-                return None
-            event = self._open[kind] = _Event(int(slots[over.argmax()]), before)
-        event.hops, event.is_drift = event.hops + int(over.sum()), event.is_drift or is_drift
-        event.excited |= (shares > 1).any(axis=1)
-        event.healthy |= ~np.isnan(shares).all(axis=(0, 1))
-        self._note_peaks(event, np.fmax.reduce(statistics, axis=1), second.window)
-        if (lasting := ((shares > _HYSTERESIS) & event.excited[:, np.newaxis]).any(axis=(0, 2))).any():
-            event.last = int(slots[np.flatnonzero(lasting)[-1]])
-        if second.end - event.last > _CALM_TO_END * rate:
-            self._end(kind)
-        elif event.hops >= _LEAST_HOPS:
-            self._revise(kind, event)
-        return event
-
-    def _is_superseded(
-        self, event: _Event, second: _Second, limits: Values, previous: Values, is_drift: bool
-    ) -> bool:
-        """Whether another event begins: abruptly at calm signals, or as a drift well after this one."""
-        age = second.end - event.start
-        if event.is_drift or age <= (_OWN_BEGINNING + 1) * self._fleet.rate:
-            return False
-        is_calm = ~event.excited.any(axis=0) & ~(previous > _HYSTERESIS * limits).any(axis=0)
-        is_narrow = event.verdict is not None and event.verdict.scope != WIDE
-        is_abrupt = (second.statistics[:, -1] > _ABRUPT * limits)[:, is_calm].any()
-        return bool(is_abrupt or (is_drift and is_narrow and age > self._length))
-
-    def _note_peaks(self, event: _Event, peaks: Values, window: Values) -> None:
-        which = _telling(event)
-        own = np.where(event.excited[which], np.nan_to_num(peaks[which]), 0)
-        if own.max() > event.peaks[which, event.excited[which]].max():
-            centred = np.nan_to_num(window - quantile(window, 0.5))
-            centred -= centred.mean(axis=0)
-            shapes = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
-            event.likeness = shapes.T @ shapes[:, own.argmax()]
-        event.peaks = np.fmax(event.peaks, peaks)
-
-    def _revise(self, kind: Kind, event: _Event) -> None:
-        signals, which = self._signals[kind], _telling(event)
-        peaks, usual = (
-            event.peaks[which],
-            np.fmax(self._thresholds.levels[which, signals], event.before[which]),
-        )
-        excited, excesses = event.excited[0] | event.excited[1], np.sqrt(np.maximum(peaks**2 - usual**2, 0))
-        owners = self._owners[signals].tolist()
-        substations = [self._substations[owner] for owner in owners]
-        verdict = localize(
-            Evidence(event.healthy, excited, peaks, excesses, event.likeness),
-            substations,
-            self.settings,
-            kind != "voltage",
-        )
-        if event.is_drift:
-            verdict = verdict._replace(scope=WIDE, pmus=np.flatnonzero(excited).tolist())
-        is_news = event.verdict is None or verdict.scope != event.verdict.scope
-        is_news |= event.verdict is not None and verdict.scope != WIDE and verdict.pmus != event.verdict.pmus
-        members, strongest = (
-            [self._fleet.pmus[owners[place]] for place in verdict.pmus],
-            int((excesses * excited).argmax()),
-        )
-        record = {
-            "type": "event",
-            "state": "revised" if event.record else "started",
-            "start": self._time_text(event.start),
-            "end": None,
-            "signal": kind,
-            "scope": verdict.scope,
-            "pmus": [member.config.id for member in members],
-            "substations": list(dict.fromkeys(filter(None, (substations[place] for place in verdict.pmus)))),
-            "healthy": int(event.healthy.sum()),
-            "in_excursion": int(excited.sum()),
-            "strong": verdict.strong,
-            "statistic": ("wavelet", "deviation")[which],
-            "peak": float(peaks[strongest] * self._bases[signals[strongest]]),
-        }
-        event.verdict, event.record = verdict, record
-        if is_news:
-            self._notify(record)
-
-    def _end(self, kind: Kind) -> None:
-        event = self._open.pop(kind)
-        if event.record:
-            record = event.record | {"state": "ended", "end": self._time_text(event.last)}
-            self._counts[kind, record["scope"]] += 1
-            self._recent.appendleft(record)
-            self._notify(record)
-
-    def _end_all(self) -> None:
-        for kind in list(self._open):
-            self._end(kind)
+        """How many signals have a threshold."""
+        limits = self._thresholds.in_force(self._bases, with_stand_ins=False)
+        return int((~np.isnan(limits)).any(axis=0).sum())
 
     def status(self) -> Record:
+        """Return the events under way, the latest that have ended, and the counts of both."""
         active = [event.record for event in self._open.values() if event.record]
-        kinds: Sequence[Kind] = self.settings.signals
+        active_counts = Counter((record["signal"], record["scope"]) for record in active)
         counts = [
             {
                 "signal": kind,
                 "scope": scope,
-                "ended": self._counts[kind, scope],
-                "active": sum((r["signal"], r["scope"]) == (kind, scope) for r in active),
+                "ended": self._ended[kind, scope],
+                "active": active_counts[kind, scope],
             }
-            for kind in kinds
+            for kind in self.settings.signals
             for scope in SCOPES
         ]
         return {
@@ -290,13 +127,152 @@ class EventDetector:
             "counts": counts,
         }
 
+    def _take(self, window: Window) -> None:
+        if window.follows_break:
+            self._end_all()
+        statistics = sliding_statistics(window.values, self._rate, self._length)
+        if not self._is_learning:
+            self._note_bases(window.values)
+            excited = self._judge(_Second(window.end, statistics, window.values))
+            self._thresholds.learn(statistics / self._bases, excited)
+        elif not np.isnan(statistics).all():
+            self._note_bases(window.values)
+            thinned = window.values[:: hop_for(self._rate)].copy()  # to save memory
+            self._first_seconds.append(_Second(window.end, statistics, thinned))
+            if len(self._first_seconds) >= self.settings.learn_s - self.settings.window_s:
+                self._end_learning()
 
-def _is_drift(statistics: Values, limits: Values) -> bool:
-    """Whether most frequencies drift away: the whole system's event, however much one of them swings."""
-    drifting = int(((statistics[1] > limits[1]) & (statistics[1] > _SLOW * statistics[0])).sum())
-    return drifting >= 2 and 2 * drifting > int(np.count_nonzero(~np.isnan(statistics[1] / limits[1])))
+    def _note_bases(self, values: Values) -> None:
+        """A dead bus that comes to life gets its base then. A live bus keeps its base through a collapse."""
+        usual = np.ones(len(self._keys))
+        voltages = self._places_by_kind.get("voltage", ())
+        if len(voltages):
+            usual[voltages] = np.maximum(quantile(values[:: self._rate, voltages], 0.5), 1e-9)
+        has_come_alive = usual > 2 * self._bases
+        if has_come_alive.any():
+            self._thresholds.forget(has_come_alive)
+        self._bases = np.where(np.isnan(self._bases) | has_come_alive, usual, self._bases)
+
+    def _end_learning(self) -> None:
+        """Learn the thresholds from the first seconds, and then judge those seconds."""
+        seconds, self._first_seconds = self._first_seconds, []
+        self._is_learning = False
+        is_voltage = np.array([kind == "voltage" for _, kind in self._keys])
+        per_unit = []
+        for second in seconds:
+            # What a bus did while it was dead says nothing of what is usual for it.
+            was_dead = is_voltage & (np.fmin.reduce(second.values) < self._bases / 2)
+            per_unit.append(second.statistics / np.where(was_dead, np.nan, self._bases))
+        self._thresholds.begin(per_unit)
+        for second in seconds:
+            self._judge(second)
+
+    def _judge(self, second: _Second) -> Mask:
+        """Open, revise and end events, and return which signals are in excursion."""
+        statistics = second.statistics / self._bases
+        limits = np.maximum(self._thresholds.in_force(self._bases), 1e-300)
+        peaks = np.nan_to_num(np.fmax.reduce(statistics, axis=1))
+        is_raised = np.asarray((peaks > HYSTERESIS * limits).any(axis=0))
+        excited = np.zeros(len(self._keys), bool)
+        for kind, places in self._places_by_kind.items():
+            if kind not in self._open and not is_raised[places].any():
+                continue
+            observation = Observation(
+                second.end,
+                self._rate,
+                statistics[:, :, places],
+                second.values[:, places],
+                limits[:, places],
+                self._previous_peaks[:, places],
+            )
+            if event := self._judge_kind(kind, observation):
+                excited[places] = is_raised[places] & event.affected(observation.limits)
+        self._previous_peaks = peaks
+        return excited
+
+    def _judge_kind(self, kind: EventSignal, second: Observation) -> OpenEvent | None:
+        """Return the event that this second belongs to, if any."""
+        event = self._open.get(kind)
+        is_drift = kind == "frequency" and second.is_drift()
+        if event is None:
+            event = OpenEvent.begin(second, np.zeros_like(second.limits))
+        elif event.is_superseded(second, is_drift, self.settings.window_s):
+            self._end(kind)
+            event = OpenEvent.begin(second, second.previous_peaks * event.excited.any(axis=0))
+        if event is None:
+            return None
+        self._open[kind] = event
+        event.add(second, is_drift)
+        if event.has_ended(second):
+            self._end(kind)
+        elif event.is_confirmed:
+            self._revise(kind, event)
+        return event
+
+    def _revise(self, kind: EventSignal, event: OpenEvent) -> None:
+        """Bring an event's verdict and record up to date, and report them if the verdict is news."""
+        places = self._places_by_kind[kind]
+        evidence = event.evidence(self._thresholds.levels[:, places])
+        substations = [self._substations[place] for place in places.tolist()]
+        verdict = localize(evidence, substations, self.settings, is_shared=kind != "voltage")
+        if event.is_drift:
+            verdict = verdict._replace(scope=WIDE, pmus=np.flatnonzero(evidence.excited).tolist())
+        named_substations = [substations[pmu] for pmu in verdict.pmus if substations[pmu]]
+        strongest = int((evidence.excesses * evidence.excited).argmax())
+        event.record = {
+            "type": "event",
+            "state": "revised" if event.record else "started",
+            "start": self._time_text(event.start),
+            "end": None,
+            "signal": kind,
+            "scope": verdict.scope,
+            "pmus": [self._pmu_ids[places[pmu]] for pmu in verdict.pmus],
+            "substations": list(dict.fromkeys(named_substations)),
+            "healthy": int(evidence.healthy.sum()),
+            "in_excursion": int(evidence.excited.sum()),
+            "strong": verdict.strong,
+            "statistic": STATISTICS[event.telling_statistic],
+            "peak": float(evidence.peaks[strongest] * self._bases[places[strongest]]),
+        }
+        if _is_news(verdict, event.verdict):
+            self._notify(event.record)
+        event.verdict = verdict
+
+    def _end(self, kind: EventSignal) -> None:
+        event = self._open.pop(kind)
+        if event.record:
+            record = event.record | {"state": "ended", "end": self._time_text(event.last)}
+            self._ended[kind, record["scope"]] += 1
+            self._recent.appendleft(record)
+            self._notify(record)
+
+    def _end_all(self) -> None:
+        for kind in list(self._open):
+            self._end(kind)
 
 
-def _telling(event: _Event) -> int:
-    """The statistic to localize by. Wavelet energy goes first: it is blind to drift that all PMUs share."""
-    return 0 if event.excited[0].any() and not (event.is_drift and event.excited[1].any()) else 1
+def _watched_columns(
+    signals: SignalList, kinds: Sequence[EventSignal]
+) -> tuple[dict[Key, int], list[list[int]]]:
+    """Return the column of each signal to watch, and the three phases of each PMU with no positive sequence.
+
+    The mean of such phases is judged. `feed` puts it in the column of the first.
+    """
+    columns: dict[Key, int] = {}
+    phase_columns = []
+    for pmu, spans in zip(signals.pmus, signals.spans, strict=True):
+        available = {"frequency": spans.freq.start, "rocof": spans.rocof.start}
+        voltages = [spans.magnitudes.start + place for place in main_phasors(pmu.config)]
+        if voltages:
+            available["voltage"] = voltages[0]
+        if len(voltages) == 3:
+            phase_columns.append(voltages)
+        columns |= {(pmu.label, kind): available[kind] for kind in kinds if kind in available}
+    return columns, phase_columns
+
+
+def _is_news(verdict: Verdict, earlier: Verdict | None) -> bool:
+    """That a wide-spread event reaches further PMUs is no news."""
+    if earlier is None or verdict.scope != earlier.scope:
+        return True
+    return verdict.scope != WIDE and verdict.pmus != earlier.pmus

@@ -4,18 +4,23 @@ from pdcd.applications.localization import WIDE
 from pdcd.model.records import Record
 from synchrod.text import listing
 
+#: Of an event's peak, by its signal.
 UNITS = {"voltage": "V", "frequency": "Hz", "rocof": "Hz/s"}
 _MOST_NAMED = 12
 
 
 def describe_place(event: Record) -> str:
+    """Return where an event lies, such as "Sub 2 (PMU 3, 4, 5)" or "28 of 35 PMUs"."""
     if event["scope"] == WIDE:
         return f"{len(event['pmus'])} of {event['healthy']} PMUs"
     pmus = listing(event["pmus"], _MOST_NAMED)
-    return f"{', '.join(event['substations'])} (PMU {pmus})" if event["substations"] else f"PMU {pmus}"
+    if event["substations"]:
+        return f"{', '.join(event['substations'])} (PMU {pmus})"
+    return f"PMU {pmus}"
 
 
 def describe_finding(record: Record) -> str:
+    """Return one line that says what was found, without its times."""
     if record["type"] == "event":
         return f"{record['signal']} event, {record['scope']}: {describe_place(record)}"
     if record["type"] == "oscillation":
@@ -25,6 +30,10 @@ def describe_finding(record: Record) -> str:
         return f'bad data: "{record["channel"]}" is left out of the state'
     if record["type"] == "observability":
         return f"unobservable buses: {listing(record['unobservable'])}"
+    return _describe_out_of_step(record)
+
+
+def _describe_out_of_step(record: Record) -> str:
     if record["state"] == "warning":
         seconds = record["seconds_to_slip"]
         return f"{record['pair']} is at {record['angle']:.0f}°, and may slip in {seconds:.2f} s"
@@ -32,5 +41,8 @@ def describe_finding(record: Record) -> str:
 
 
 def describe_notice(record: Record) -> str:
-    prefix = f"{record['state']}: " * (record["state"] in ("revised", "ended"))
-    return f"{prefix}{describe_finding(record)} (from {record['start']})"
+    """Return a finding's line for the log, with its start, and whether it is revised or has ended."""
+    text = f"{describe_finding(record)} (from {record['start']})"
+    if record["state"] in ("revised", "ended"):
+        return f"{record['state']}: {text}"
+    return text

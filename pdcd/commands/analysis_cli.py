@@ -1,5 +1,6 @@
-"""The commands that run the applications on a recording. It imports nothing heavy."""
+"""The commands that run the applications on a recording. Heavy imports wait, so that --help is quick."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -15,20 +16,17 @@ Config = Annotated[
 
 
 def add_commands(app: typer.Typer) -> None:
-    app.command(
-        epilog=cli.examples(
-            "pdcd events recording.csv --plot events.png", "pdcd events archive --seconds 3600 --json"
-        )
-    )(events)
-    app.command(
-        epilog=cli.examples(
+    """Add `events`, `modes` and `analyse` to the command line, with their examples."""
+    examples: dict[Callable[..., None], list[str]] = {
+        events: ["pdcd events recording.csv --plot events.png", "pdcd events archive --seconds 3600 --json"],
+        modes: [
             "pdcd modes recording.csv --column 3.freq --window 10",
             "pdcd modes archive --start 2026-01-31T12:00 --seconds 120 --step 2 --plot modes.png",
-        )
-    )(modes)
-    app.command(epilog=cli.examples("pdcd analyse archive -c pdcd.toml --seconds 600 --values flows.csv"))(
-        analyse
-    )
+        ],
+        analyse: ["pdcd analyse archive -c pdcd.toml --seconds 600 --values flows.csv"],
+    }
+    for command, lines in examples.items():
+        app.command(epilog=cli.examples(*lines))(command)
 
 
 def events(

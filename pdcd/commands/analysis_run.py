@@ -1,4 +1,4 @@
-"""The applications, run on a recording."""
+"""The applications, run on a recording as the daemon runs them on a stream."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -6,9 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
-from c37118.layout import Values
+from c37118.row import Values
 from pdcd.applications.engine import Engine
 from pdcd.commands.progress import with_progress
 from pdcd.formats.recordings import open_recording
@@ -28,6 +26,8 @@ log = logging.getLogger("pdcd")
 
 @dataclass(frozen=True)
 class Job:
+    """The options that `pdcd events`, `pdcd modes` and `pdcd analyse` share."""
+
     path: Path
     request: Request
     config: Path | None
@@ -35,16 +35,24 @@ class Job:
     plot: Path | None
     output: Path | None
 
-    def settings(self) -> Applications:
+    def check_outputs(self) -> None:
+        """Refuse a result file or a plot that cannot be written, before the work and not after it."""
         check_writable(self.output)
         if self.plot:
             check_plot_path(self.plot)
+
+    def settings(self) -> Applications:
+        """Return the applications' settings from the settings file, or the defaults if there is none."""
         return load_settings(self.config, OfflineSettings).applications if self.config else Applications()
 
 
 class Run:
+    """One pass of the applications over a recording. `findings` gets each finding in its final form."""
+
     def __init__(self, recording: Historian, settings: Applications) -> None:
-        self.recording, self.findings, self.engine = recording, list[Record](), Engine(self._note)
+        self.recording = recording
+        self.findings: list[Record] = []
+        self.engine = Engine(self._note)
         self.engine.plan(settings, recording.signals)
         if self.engine.problems:
             raise UsageError(f"{recording.path}: {self.engine.problems[0]}")
@@ -53,33 +61,33 @@ class Run:
         if record["state"] not in ("started", "revised"):
             self.findings.append(record)
 
-    def go(self, on_rows: Callable[[PhasorTable, Values], None] | None) -> None:
-        known = trusted = 0
-        for chunk in with_progress(self.recording):
-            rows = quality.only_good(chunk)
-            self.engine.watch(rows)
-            derived = self.engine.derive(rows)
-            known += int(chunk.present.sum())
-            trusted += int(np.count_nonzero(~np.isnan(rows.values[:, self.recording.signals.stat])))
-            if on_rows:
-                on_rows(rows, derived)
+    def go(self, on_table: Callable[[PhasorTable, Values], None]) -> None:
+        """Read the whole recording. `on_table` gets each table's good blocks, and its derived channels."""
+        present_blocks = good_blocks = 0
+        for recorded in with_progress(self.recording):
+            table = quality.only_good(recorded)
+            present_blocks += int(recorded.present.sum())
+            good_blocks += int(table.present.sum())
+            self.engine.watch(table)
+            on_table(table, self.engine.derive(table))
         self.engine.finish()
         self.findings.sort(key=lambda record: record["start"])
-        if not trusted:
+        if not good_blocks:
             raise Failure(
                 f"{self.recording.path}: it has no frames there that STAT marks as good and synchronised"
             )
-        if trusted < 0.99 * known:
+        if good_blocks < 0.99 * present_blocks:
             log.warning(
                 "%d of %d frames are invalid, unsynchronised or filled, and were not used",
-                known - trusted,
-                known,
+                present_blocks - good_blocks,
+                present_blocks,
             )
         self._check_judged()
 
     def _check_judged(self) -> None:
         """Finding nothing must not look like a quiet grid, if nothing could be looked at."""
-        path, events, modes = self.recording.path, self.engine.events, self.engine.modes
+        path = self.recording.path
+        events, modes = self.engine.events, self.engine.modes
         if events and not events.judged:
             signals = " or ".join(events.settings.signals)
             raise Failure(
@@ -98,5 +106,6 @@ class Run:
 
 @contextmanager
 def running(job: Job, settings: Applications) -> Iterator[Run]:
+    """Open the job's recording, and yield a run that is ready to go."""
     with open_recording(job.path, replace(job.request, one_era=True)) as recording:
         yield Run(recording, settings)

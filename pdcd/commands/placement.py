@@ -4,7 +4,6 @@ import json
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from pdcd.applications.state.placement import fewest_pmus, greedy_order
 from pdcd.applications.state.power_flow import power_flow
 from pdcd.applications.state.scada import read_snapshots, table_rows
 from pdcd.applications.state.sensitivity import best_set, sensitivity
+from pdcd.model.arrays import Complexes
 from pdcd.model.records import Record
 from synchrod.errors import blame
 from synchrod.output import open_output
@@ -31,6 +31,7 @@ def _print(output: Path | None, as_json: bool, record: Record, lines: Sequence[s
 
 
 def place_fewest(name: str, as_json: bool, output: Path | None) -> None:
+    """Print the buses of the fewest PMUs that observe a network."""
     network = load_network(name)
     with blame(Path(name)):
         buses, is_proven = fewest_pmus(network)
@@ -49,6 +50,7 @@ def place_greedily(
     as_json: bool,
     output: Path | None,
 ) -> None:
+    """Print a feeder's buses in the order in which PMUs help most. `load_error` and `tve` are shares."""
     if plot:
         check_plot_path(plot)
     network = load_network(name)
@@ -57,44 +59,56 @@ def place_greedily(
     if plot:
         curve = {"RMS error of all voltages (%)": {"predicted": 100 * np.array(errors)}}
         draw(plot, network.name, "PMUs", np.arange(len(errors), dtype=float), curve)
-    rows = [
-        [str(n), str(bus), f"{100 * error:.3f}"]
-        for n, (bus, error) in enumerate(zip(["", *buses], errors, strict=True))
-    ]
-    _print(
-        output,
-        as_json,
-        {"buses": buses, "errors": errors},
-        aligned([["PMUs", "Bus", "Error %"], *rows], range(3)),
-    )
+    rows = [["PMUs", "Bus", "Error %"]]
+    for placed, (bus, error) in enumerate(zip(["", *buses], errors, strict=True)):
+        rows.append([str(placed), str(bus), f"{100 * error:.3f}"])
+    _print(output, as_json, {"buses": buses, "errors": errors}, aligned(rows, to_the_right=range(3)))
 
 
-def report_sensitivity(
-    name: str, path: Path | None, search: dict[str, Any], as_json: bool, output: Path | None
-) -> None:
+def report_sensitivity(name: str, path: Path, as_json: bool, output: Path | None) -> None:
+    """Print how well the measurements of a SCADA table's last snapshot fix the network's voltages."""
     network = load_network(name)
     with blame(Path(name)):
-        voltages, sigmas = power_flow(network), None
-        if not path:
-            with progress_bar("searching", search["restarts"]) as advance:
-                measurements = best_set(network, voltages, on_restart=advance, **search)
-    with blame(path or Path(name)):
-        if path:
-            given = read_snapshots(path, network)[-1]
-            measurements = Measurements(network, given.parts, given.places)
-            sigmas = None if np.isnan(given.sigmas).any() else given.sigmas
-        found = sensitivity(measurements, voltages)
-        errors = None if sigmas is None else sensitivity(measurements, voltages, sigmas)
-    bus, rows = network.numbers.get(found.worst_node), list(table_rows(measurements))
-    record: Record = {"average": found.average, "worst": found.worst, "worst_bus": bus, "measurements": rows}
-    lines = [
+        voltages = power_flow(network)
+    with blame(path):
+        snapshot = read_snapshots(path, network)[-1]
+        measurements = Measurements(network, snapshot.parts, snapshot.places)
+        record, summary = _judged(measurements, voltages)
+        lines = [summary]
+        if not np.isnan(snapshot.sigmas).any():
+            errors = sensitivity(measurements, voltages, snapshot.sigmas)
+            record |= {"average_error": errors.average, "worst_error": errors.worst}
+            lines.append(
+                f"With their own sigmas: {100 * errors.average:.3f} % and {100 * errors.worst:.3f} %."
+            )
+    _print(output, as_json, record, lines)
+
+
+def report_best_set(
+    name: str, worst: bool, restarts: int, seed: int, as_json: bool, output: Path | None
+) -> None:
+    """Print the best minimal set of measurements that a search finds, as a SCADA table with no values."""
+    network = load_network(name)
+    with blame(Path(name)):
+        voltages = power_flow(network)
+        with progress_bar("searching", restarts) as advance:
+            measurements = best_set(network, voltages, worst, restarts, seed, on_restart=advance)
+        record, summary = _judged(measurements, voltages)
+    rows = record["measurements"]
+    lines = [f"# {summary}", ",".join(rows[0])]
+    for row in rows:
+        lines.append(",".join("" if value is None else str(value) for value in row.values()))
+    _print(output, as_json, record, lines)
+
+
+def _judged(measurements: Measurements, voltages: Complexes) -> tuple[Record, str]:
+    """Return a set's sensitivity, as a JSON object and as a sentence."""
+    found = sensitivity(measurements, voltages)
+    bus = measurements.network.numbers.get(found.worst_node)
+    rows = list(table_rows(measurements))
+    record = {"average": found.average, "worst": found.worst, "worst_bus": bus, "measurements": rows}
+    summary = (
         f"With 1 % on each of {len(rows)} measurements, voltages are off by {found.average:.3f} % RMS, "
         f"and by {found.worst:.3f} % at the worst bus, {bus}."
-    ]
-    if errors:
-        record |= {"average_error": errors.average, "worst_error": errors.worst}
-        lines.append(f"With their own sigmas: {100 * errors.average:.3f} % and {100 * errors.worst:.3f} %.")
-    if not path:
-        cells = ([("" if value is None else str(value)) for value in row.values()] for row in rows)
-        lines = [f"# {lines[0]}", ",".join(rows[0]), *map(",".join, cells)]
-    _print(output, as_json, record, lines)
+    )
+    return record, summary

@@ -21,6 +21,7 @@ from pdcd.applications.wording import describe_finding
 from pdcd.commands.progress import with_progress
 from pdcd.formats.recordings import open_recording
 from pdcd.model import quality
+from pdcd.model.arrays import Integers
 from pdcd.model.historian import Request
 from pdcd.model.records import Record
 from pdcd.protocols.registry import OfflineSettings
@@ -32,94 +33,91 @@ from synchrod.times import format_time
 
 log = logging.getLogger("pdcd")
 
-_MOST_TOLD = 20
+_MOST_WARNINGS = 20
 
 
-class _Table:
+class _StateWriter:
+    """Writes CSV, with a row for each estimate."""
+
     def __init__(self, file: TextIO, mapping: Mapping) -> None:
-        self._writer, self._mapping = csv.writer(file, lineterminator="\n"), mapping
+        self._writer = csv.writer(file, lineterminator="\n")
+        self._mapping = mapping
         columns = [f"bus{bus}.{part}" for bus in mapping.buses for part in ("stat", "mag", "ang")]
         write_header(file, ["time", "chi_square", "degrees", "removed", *columns])
 
-    def add(self, time: str, estimate: Estimate, stats: Sequence[int], removed: Sequence[str]) -> None:
-        volts = self._mapping.volts(estimate)
-        parts = zip(
-            stats, map(cell, np.abs(volts).tolist()), map(cell, np.angle(volts, True).tolist()), strict=True
-        )
+    def add(self, time: str, estimate: Estimate, stats: Integers, removed: Sequence[str]) -> None:
         names = "; ".join(removed)
-        names = "'" * names.startswith(("=", "+", "-", "@")) + names
-        self._writer.writerow(
-            [time, cell(estimate.chi_square), estimate.degrees, names, *(c for bus in parts for c in bus)]
-        )
+        if names.startswith(("=", "+", "-", "@")):  # a spreadsheet would run it as a formula
+            names = f"'{names}"
+        row = [time, cell(estimate.chi_square), estimate.degrees, names]
+        volts = self._mapping.volts(estimate)
+        for stat, magnitude, angle in zip(
+            stats.tolist(), np.abs(volts).tolist(), np.angle(volts, deg=True).tolist(), strict=True
+        ):
+            row += [stat, cell(magnitude), cell(angle)]
+        self._writer.writerow(row)
 
 
 def estimate_state(path: Path | None, request: Request, config: Path, output: Path | None) -> None:
+    """Write the state for each frame of the recording, or with no recording for each SCADA snapshot."""
     check_writable(output)
-    if not (settings := (everything := load_settings(config, OfflineSettings)).state):
+    settings = load_settings(config, OfflineSettings)
+    if not settings.state:
         raise UsageError(f"{config}: it has no [state]")
-    mapping = checked_mapping(everything, load_network(settings.network))
+    mapping = checked_mapping(settings, load_network(settings.state.network))
     if path:
         _estimate_recording(path, request, mapping, output)
-    elif settings.scada and settings.method != "bayesian":
-        _estimate_snapshots(settings.scada, mapping, output)
+    elif settings.state.scada and settings.state.method != "bayesian":
+        _estimate_snapshots(settings.state.scada, mapping, output)
     else:
-        raise UsageError(f'method = "{settings.method}" needs a recording')
+        raise UsageError(f'method = "{settings.state.method}" needs a recording')
 
 
 def _estimate_snapshots(path: Path, mapping: Mapping, output: Path | None) -> None:
-    network, limits = mapping.network, mapping.limits
+    network = mapping.network
     with blame(path):
         snapshots = read_snapshots(path, network)
     with open_output(output, [path]) as file, blame(path):
-        table = _Table(file, mapping)
-        for own in snapshots:
-            measurements = Measurements(network, own.parts, own.places)
-            time = "" if own.time_ns is None else format_time(own.time_ns)
+        writer = _StateWriter(file, mapping)
+        for snapshot in snapshots:
+            measurements = Measurements(network, snapshot.parts, snapshot.places)
+            sigmas = snapshot.sigmas_or_usual(network)
+            time = "" if snapshot.time_ns is None else format_time(snapshot.time_ns)
             try:
-                estimate = wls.solve(measurements, own.values, own.sigmas_or_usual(network), limits).estimate
+                estimate = wls.solve(measurements, snapshot.values, sigmas, mapping.limits).estimate
             except ValueError as error:
                 if len(snapshots) == 1:
                     raise
                 log.warning("%s: at %s: %s", path, time, error)
                 estimate = Estimate.nothing(network.size)
-            table.add(
-                time,
-                estimate,
-                mapping.stats(estimate, False).tolist(),
-                [own.names[row] for row in estimate.removed],
-            )
+            removed = [snapshot.names[row] for row in estimate.removed]
+            writer.add(time, estimate, mapping.stats(estimate, is_synchronised=False), removed)
 
 
 def _estimate_recording(path: Path, request: Request, mapping: Mapping, output: Path | None) -> None:
     findings: list[Record] = []
-    application, problems, is_seen = (
-        StateEstimation(mapping, False, findings.append),
-        dict[str, None](),
-        False,
-    )
+    application = StateEstimation(mapping, is_live=False, notify=findings.append)
+    problems: list[str] = []
+    has_observed = False
     with (
         open_recording(path, replace(request, one_era=True)) as recording,
         open_output(output, [path]) as file,
     ):
         application.follow(recording.signals)
-        table = _Table(file, mapping)
-        for chunk in with_progress(recording):
-            for state in application.feed(quality.only_good(chunk)):
-                table.add(
-                    recording.time_text(state.slot), state.estimate, state.stats.tolist(), state.removed
-                )
-                is_seen = is_seen or not np.isnan(state.volts).all()
-            problems |= dict.fromkeys(application.problems)
-        if not is_seen:
-            raise Failure(
-                f"{path}: no frame observes any bus: {next(iter(problems), 'it has no good voltages')}"
-            )
+        writer = _StateWriter(file, mapping)
+        for table in with_progress(recording):
+            for state in application.feed(quality.only_good(table)):
+                writer.add(recording.time_text(state.slot), state.estimate, state.stats, state.removed)
+                has_observed = has_observed or not np.isnan(state.volts).all()
+            problems += [problem for problem in application.problems if problem not in problems]
+        if not has_observed:
+            reason = problems[0] if problems else "it has no good voltages"
+            raise Failure(f"{path}: no frame observes any bus: {reason}")
     application.finish()
-    told = [
-        f"from {record['start']}: {describe_finding(record)}"
-        for record in findings
-        if record["state"] != "started" and record.get("unobservable", True)
-    ]
-    suspect = [f"{application.suspect_frames} of {application.frames} frames contradict the network"]
-    for line in [*problems, *suspect * bool(application.suspect_frames), *told][:_MOST_TOLD]:
-        log.warning("%s", line)
+    if application.suspect_frames:
+        problems.append(f"{application.suspect_frames} of {application.frames} frames contradict the network")
+    for finding in findings:
+        if finding["state"] != "started" and finding.get("unobservable") != []:
+            problems.append(f"from {finding['start']}: {describe_finding(finding)}")
+    for problem in problems[:_MOST_WARNINGS]:
+        log.warning("%s", problem)

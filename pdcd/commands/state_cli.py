@@ -1,6 +1,7 @@
-"""The commands of state estimation. It imports nothing heavy."""
+"""The commands of state estimation. Heavy imports wait, so that --help is quick."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -19,19 +20,18 @@ Tve = Annotated[float, typer.Option(metavar="PERCENT", min=0, max=100, help="Of 
 
 
 def add_commands(app: typer.Typer) -> None:
-    for command, examples in (
-        (
-            state,
-            ("pdcd state archive -c pdcd.toml --seconds 60 -o state.csv", "pdcd state -c scada-only.toml"),
-        ),
-        (place, ("pdcd place case118", "pdcd place feeder.json --greedy --plot errors.png")),
-        (
-            sensitivity,
-            ("pdcd sensitivity case33bw -o best.csv", "pdcd sensitivity case33bw --measurements ours.csv"),
-        ),
-        (simulate, ("pdcd simulate case118 --settings case118.toml --spoil 11@20-30 --lose 11@40-50",)),
-    ):
-        app.command(epilog=cli.examples(*examples))(command)
+    """Add `state`, `place`, `sensitivity` and `simulate` to the command line, with their examples."""
+    examples: dict[Callable[..., None], list[str]] = {
+        state: ["pdcd state archive -c pdcd.toml --seconds 60 -o state.csv", "pdcd state -c scada-only.toml"],
+        place: ["pdcd place case118", "pdcd place feeder.json --greedy --plot errors.png"],
+        sensitivity: [
+            "pdcd sensitivity case33bw -o best.csv",
+            "pdcd sensitivity case33bw --measurements ours.csv",
+        ],
+        simulate: ["pdcd simulate case118 --settings case118.toml --spoil 11@20-30 --lose 11@40-50"],
+    }
+    for command, lines in examples.items():
+        app.command(epilog=cli.examples(*lines))(command)
 
 
 def state(
@@ -50,9 +50,8 @@ def state(
     """Estimate every bus's voltage on each frame of a recording, as CSV."""
     from pdcd.commands.state import estimate_state
 
-    estimate_state(
-        path, options.request(start, end, seconds, None, None, None, origin, encoding), config, output
-    )
+    request = options.request(start, end, seconds, None, None, None, origin, encoding)
+    estimate_state(path, request, config, output)
 
 
 def place(
@@ -91,11 +90,12 @@ def sensitivity(
     output: cli.OutputFile = None,
 ) -> None:
     """Say how much of the measurements' uncertainty reaches the state, or find the best set."""
-    from pdcd.commands.placement import report_sensitivity
+    from pdcd.commands.placement import report_best_set, report_sensitivity
 
-    report_sensitivity(
-        network, measurements, {"worst": worst, "restarts": restarts, "seed": seed}, as_json, output
-    )
+    if measurements:
+        report_sensitivity(network, measurements, as_json, output)
+    else:
+        report_best_set(network, worst, restarts, seed, as_json, output)
 
 
 def simulate(
@@ -130,7 +130,8 @@ def simulate(
 
     from pdcd.applications.state.networks import load_network
     from pdcd.applications.state.placement import fewest_pmus
-    from pdcd.applications.state.simulator import DEFAULT_KV, Fault, Scenario, Simulation, serve
+    from pdcd.applications.state.simulation import DEFAULT_KV, Fault, Scenario, Simulation
+    from pdcd.applications.state.simulator import serve
     from synchrod.service import run_until_signalled
 
     logging.getLogger("pdcd").setLevel(logging.INFO)
@@ -139,15 +140,19 @@ def simulate(
     model = load_network(network).with_voltage_level(DEFAULT_KV)
     with blame(Path(network)):
         buses = list(dict.fromkeys(map(int, options.words(bus)))) or fewest_pmus(model).buses
-        spoiled, lost = ([Fault(*_fault(text, buses)) for text in texts or ()] for texts in (spoil, lose))
+        spoiled = [Fault(*_parse_fault(text, buses)) for text in spoil or ()]
+        lost = [Fault(*_parse_fault(text, buses)) for text in lose or ()]
         simulation = Simulation(model, Scenario(buses, rate, swing / 100, tve / 100, spoiled, lost))
     source = str(Path(network).resolve()) if Path(network).is_file() else network
     run_until_signalled(serve(simulation, source, port, settings, scada, seconds))
 
 
-def _fault(text: str, buses: list[int]) -> tuple[int, float, float]:
-    if not (found := re.fullmatch(r"(\d+)@(\d+\.?\d*)-(\d+\.?\d*)", text)):
+def _parse_fault(text: str, buses: list[int]) -> tuple[int, float, float]:
+    """Return the bus, and the start and the end in seconds, of a fault such as "11@20-30"."""
+    match = re.fullmatch(r"(\d+)@(\d+\.?\d*)-(\d+\.?\d*)", text)
+    if not match:
         raise UsageError(f"{text!r} should be a bus and a range of seconds, as in 11@20-30")
-    if int(found[1]) not in buses:
-        raise UsageError(f"{text}: there is no PMU at bus {found[1]}; they are at {listing(buses, 50)}")
-    return int(found[1]), float(found[2]), float(found[3])
+    bus, start, end = match.groups()
+    if int(bus) not in buses:
+        raise UsageError(f"{text}: there is no PMU at bus {bus}; they are at {listing(buses, 50)}")
+    return int(bus), float(start), float(end)

@@ -1,4 +1,7 @@
-"""The applications' metrics, and where each stands in /status."""
+"""The applications' metrics, and where each stands in /status.
+
+A group names a part of /status, and the keys there that become labels. Each metric names its own key.
+"""
 
 from synchrod.metrics import Metric, MetricGroup
 

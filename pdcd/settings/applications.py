@@ -1,15 +1,10 @@
-"""The applications' tables of pdcd's settings file."""
+"""The applications' tables of pdcd's settings file. docs/settings.md explains each key."""
 
 import re
 from collections import Counter
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    Field,
-    StringConstraints,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, StringConstraints, model_validator
 
 from pdcd.settings.state import StateSettings
 from synchrod.settings import AnyCase, LocalPath, Section, StreamId, Text
@@ -19,12 +14,14 @@ Name = Annotated[Text, Field(min_length=1, max_length=60)]
 Reference = Annotated[Text, StringConstraints(min_length=1, max_length=300)]
 Share = Annotated[float, Field(gt=0, le=1)]
 Positive = Annotated[float, Field(gt=0)]
-Kind = Literal["voltage", "frequency", "rocof"]
+#: The signals of a PMU in which events are sought.
+EventSignal = Literal["voltage", "frequency", "rocof"]
 Statistic = Literal["wavelet", "deviation"]
 
 
-def _two(ends: tuple[str, str]) -> tuple[str, str]:
-    if ends[0].casefold() == ends[1].casefold():
+def _check_ends(ends: tuple[str, str]) -> tuple[str, str]:
+    first, second = ends
+    if first.casefold() == second.casefold():
         raise ValueError("should be two different voltages")
     return ends
 
@@ -36,11 +33,13 @@ def _check_subject(name: str) -> str:
 
 
 Subject = Annotated[Text, AfterValidator(_check_subject)]
-Ends = Annotated[tuple[Reference, Reference], AfterValidator(_two)]
+Ends = Annotated[tuple[Reference, Reference], AfterValidator(_check_ends)]
 Constant = Annotated[float, Field(ge=-1e6, le=1e6)]
 
 
 class AnalyticsSettings(Section):
+    """[analytics]: where the results of all applications go, and which PMUs share a substation."""
+
     virtual_id: StreamId | None = None
     log: LocalPath | None = None
     subject: Subject | None = None
@@ -55,13 +54,17 @@ class AnalyticsSettings(Section):
 
 
 class FixedThresholds(Section):
+    """One statistic's thresholds in V, Hz and Hz/s. A signal that has none is not judged."""
+
     voltage: Positive | None = None
     frequency: Positive | None = None
     rocof: Positive | None = None
 
 
 class EventSettings(Section):
-    signals: Annotated[tuple[Annotated[Kind, AnyCase], ...], Field(min_length=1)] = (
+    """[events]: what counts as an event, and the shares by which it is localized."""
+
+    signals: Annotated[tuple[Annotated[EventSignal, AnyCase], ...], Field(min_length=1)] = (
         "voltage",
         "frequency",
         "rocof",
@@ -94,6 +97,8 @@ class EventSettings(Section):
 
 
 class ModeSettings(Section):
+    """[modes]: how oscillations are fitted, and when they raise an alarm."""
+
     columns: tuple[Reference, ...] = ()
     method: Annotated[Literal["pencil", "prony"], AnyCase] = "pencil"
     order: Annotated[int, Field(ge=2, le=500)] | None = None
@@ -107,12 +112,15 @@ class ModeSettings(Section):
 
     @model_validator(mode="after")
     def _check_band(self) -> Self:
-        if self.band_hz[0] >= self.band_hz[1]:
+        lowest, highest = self.band_hz
+        if lowest >= highest:
             raise ValueError("band_hz is the lowest frequency and then the highest")
         return self
 
 
 class PairSettings(Section):
+    """[[pair]]: two voltages whose angle is watched for a slip."""
+
     name: Name
     between: Ends
     shift_deg: Annotated[float, Field(ge=-180, le=180)] = 0.0
@@ -122,6 +130,8 @@ class PairSettings(Section):
 
 
 class FlowSettings(Section):
+    """[[flow]]: a line's power, from its voltage and either its current or the far end's voltage."""
+
     name: Name
     voltage: Reference
     current: Reference | None = None
@@ -140,15 +150,16 @@ class FlowSettings(Section):
             raise ValueError("a flow takes either current, or far_voltage and the line's constants")
         if bool(self.far_voltage) != bool(self.r_ohm or self.x_ohm):
             raise ValueError("far_voltage goes with the line's r_ohm and x_ohm")
-        if (
-            abs(complex(self.r_ohm, self.x_ohm) * complex(self.g_us, self.b_us)) * (self.length_km or 0) ** 2
-            > 1e8
-        ):
+        series = complex(self.r_ohm, self.x_ohm)
+        shunt = complex(self.g_us, self.b_us)
+        if abs(series * shunt) * (self.length_km or 0) ** 2 > 1e8:  # over ten radians from end to end
             raise ValueError("with length_km, the constants are those of one kilometre")
         return self
 
 
 class ControlSettings(Section):
+    """[[control]]: two voltages whose differences of angle and frequency feed a stabiliser."""
+
     name: Name
     between: Ends
     predict: bool = False
@@ -168,26 +179,27 @@ class Applications(Section):
 
     @property
     def applications(self) -> "Applications":
+        """These settings alone, without those that a subclass adds."""
         return Applications.model_construct(**{key: getattr(self, key) for key in Applications.model_fields})
 
     @property
     def has_applications(self) -> bool:
+        """Whether any application is switched on."""
         return any(getattr(self, key) for key in Applications.model_fields if key != "analytics")
 
     @property
     def virtual_ids(self) -> list[int]:
-        has_values = self.pair or self.flow or self.control
-        ids = (
-            self.analytics.virtual_id if has_values else None,
-            self.state.virtual_id if self.state else None,
-        )
-        return list(filter(None, ids))
+        """The IDs of the virtual streams that the applications will give."""
+        ids = []
+        if self.analytics.virtual_id and (self.pair or self.flow or self.control):
+            ids.append(self.analytics.virtual_id)
+        if self.state and self.state.virtual_id:
+            ids.append(self.state.virtual_id)
+        return ids
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
-        names = Counter(
-            [entry.name for entry in self.pair] + [e.name for e in self.flow] + [e.name for e in self.control]
-        )
+        names = Counter(entry.name for entries in (self.pair, self.flow, self.control) for entry in entries)
         if repeated := [name for name, count in names.items() if count > 1]:
             raise ValueError(f'two of [[pair]], [[flow]] and [[control]] have the name "{repeated[0]}"')
         return self

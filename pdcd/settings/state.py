@@ -1,4 +1,4 @@
-"""The [state] table of pdcd's settings file."""
+"""The [state] table of pdcd's settings file. docs/settings.md explains each key."""
 
 import os
 from pathlib import Path
@@ -14,11 +14,16 @@ Channel = Annotated[Text, Field(min_length=1, max_length=300)]
 
 
 def _file_or_case(text: str, info: ValidationInfo) -> str:
-    path: Path = (info.context or {}).get("path", Path()).parent / os.path.expanduser(text)
-    return str(path) if path.suffix or os.sep in text or path.is_file() else text
+    """Return a file's path from the settings file's folder, or the name of a pandapower case as it is."""
+    settings_path: Path = (info.context or {}).get("path", Path())
+    path = settings_path.parent / os.path.expanduser(text)
+    is_file = path.suffix or os.sep in text or path.is_file()
+    return str(path) if is_file else text
 
 
 class _AtBus(Section):
+    """A channel at a bus. `to` or `branch` picks one of the branches that meet there."""
+
     channel: Channel
     bus: int
     to: int | None = None
@@ -26,12 +31,15 @@ class _AtBus(Section):
 
 
 class PhasorSettings(_AtBus):
+    """[[state.phasor]]: a bus's voltage, its injected current, or its current into a branch."""
+
     injection: bool = False
     reversed: bool = False
     tve_percent: Percent | None = None
 
     @property
     def is_current(self) -> bool:
+        """Whether the entry names a branch or an injection; otherwise it is the bus's voltage."""
         return self.injection or self.to is not None or self.branch is not None
 
     @model_validator(mode="after")
@@ -42,10 +50,14 @@ class PhasorSettings(_AtBus):
 
 
 class BreakerSettings(_AtBus):
+    """[[state.breaker]]: a digital bit that says whether a branch is closed at a bus."""
+
     closed_is: Literal[0, 1] = 1
 
 
 class StateSettings(Section):
+    """[state]: the network, the method, and where each channel lies in the network."""
+
     network: Annotated[Text, Field(min_length=1), AfterValidator(_file_or_case)]
     method: Annotated[Literal["linear", "hybrid", "wls", "bayesian"], AnyCase] = "linear"
     phasor: Annotated[tuple[PhasorSettings, ...], Field(max_length=_MOST_ENTRIES)] = ()

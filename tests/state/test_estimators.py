@@ -76,13 +76,17 @@ def test_wls_names_bad_data_and_reports_what_it_cannot_see():
     values[30] += 0.3
     estimate = wls.solve(everything, values, sigmas, Limits()).estimate
     assert (estimate.removed, estimate.voltages) == ((30,), pytest.approx(truth, abs=1e-6))
-    touches_leaf = (abs(everything.phasors[:, [7]]).toarray()[:, 0] > 0) & (everything.parts != Part.SIZE)
+    touches_leaf = (abs(everything.phasors[:, [7]]).toarray()[:, 0] > 0) & (
+        everything.parts != Part.MAGNITUDE
+    )
     voltages = wls.solve(
         everything, np.where(touches_leaf, np.nan, values), sigmas, Limits()
     ).estimate.voltages
     assert list(np.flatnonzero(np.isnan(voltages))) == [7]
     with pytest.raises(ValueError, match="not converged"):
-        wls.solve(everything, values * np.where(everything.parts == Part.SIZE, 1, 1e3), sigmas, NO_REMOVAL)
+        wls.solve(
+            everything, values * np.where(everything.parts == Part.MAGNITUDE, 1, 1e3), sigmas, NO_REMOVAL
+        )
 
 
 def test_wls_with_phasor_angles_needs_no_reference():
@@ -270,8 +274,8 @@ def test_a_healthy_pmu_does_not_take_the_blame_for_two_faulty_neighbours():
 def test_wls_does_not_remove_rows_until_a_wrong_sign_fits():
     grid, truth = network("case14"), voltages_of(panda("case14"))
     own = measurement_set(grid, range(14), powers=range(14, 28))
-    values = own.values(truth) * np.where(own.parts == Part.SIZE, 1, -1)
-    sigmas = np.where(own.parts == Part.SIZE, 0.005, np.fmax(0.02 * np.abs(values), 1e-4))
+    values = own.values(truth) * np.where(own.parts == Part.MAGNITUDE, 1, -1)
+    sigmas = np.where(own.parts == Part.MAGNITUDE, 0.005, np.fmax(0.02 * np.abs(values), 1e-4))
     assert wls.solve(own, values, sigmas, Limits()).estimate.is_suspect
     values = pandapowers_readings("case14")
     values[[16, 30, 50]] += 0.3

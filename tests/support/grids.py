@@ -94,7 +94,8 @@ class Run:
             derived.append(self.engine.derive(own, delay))
             self.engine.watch(own)
         self.engine.finish()
-        self.values = dict(zip(self.engine.channels, np.concatenate(derived).T, strict=True))
+        names = [channel.name for channel in self.engine.channels]
+        self.values = dict(zip(names, np.concatenate(derived).T, strict=True))
         return self
 
     @property

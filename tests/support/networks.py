@@ -110,7 +110,7 @@ def noisy(phasors, random, tve=0.01):
 
 def measurement_set(grid, sizes=(), angles=(), powers=()):
     """By their places."""
-    groups = {Part.SIZE: sizes, Part.ANGLE: angles, Part.P: powers, Part.Q: powers}
+    groups = {Part.MAGNITUDE: sizes, Part.ANGLE: angles, Part.P: powers, Part.Q: powers}
     parts = np.repeat(list(groups), [len(places) for places in groups.values()])
     return Measurements(grid, parts, np.array([place for places in groups.values() for place in places]))
 

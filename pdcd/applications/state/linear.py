@@ -1,4 +1,13 @@
-"""The PMU-only linear estimator, frame after frame, with factors that are kept until something changes."""
+"""The linear estimator, which uses phasors alone.
+
+Each phasor is linear in the voltages, so a frame takes one weighted least-squares solve and no iteration.
+The costly part is the factorisation, and that depends only on which channels are present and on their
+weights. It is kept for each recent set of channels (a `Coverage`). A phasor's error grows with its
+magnitude, so the weights are renewed too, but only when a magnitude has moved far.
+
+When the chi-square test fails, the likeliest culprits are left out and the frame is solved again, until the
+rest agree. Several faults at once may really be one faulty PMU, so that explanation is tried as well.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,82 +15,91 @@ from typing import NamedTuple
 
 import numpy as np
 
-from c37118.layout import Values
-from pdcd.applications.state.bad_data import (
-    MOST_ROUNDS,
-    Fit,
-    Limits,
-    Phasors,
-    culprits,
-    is_beyond_chance,
-    suspect_pmus,
-)
+from c37118.row import Values
+from pdcd.applications.state.bad_data import Fit, Limits, Phasors, culprits, is_beyond_chance, suspect_pmus
 from pdcd.applications.state.estimate import Estimate
-from pdcd.applications.state.least_squares import LeastSquares, Numbers, critical, islands, observable
+from pdcd.applications.state.least_squares import (
+    LeastSquares,
+    Numbers,
+    critical,
+    entries_per_row,
+    islands,
+    observable,
+)
 from pdcd.applications.state.network import Matrix, Network
 from pdcd.model.arrays import Complexes, Integers, Mask
 
 SIGMA_PER_TVE = 0.2745  # of each rectangular part (Karlsen 2016)
 #: A current counts as causing at least this drop, or one that is stuck at 0 would outweigh all the rest.
 _LEAST_DROP = 3e-4
+_MOST_ROUNDS = 10  # of removing bad data from one frame
 _MOST_COINCIDING = 3  # separate faults that are as likely as one faulty PMU
-_KEPT = 32  # sets of channels
-_REVIEW_INTERVAL = 30  # frames
-_DRIFT, _DRIFT_IF_FAILING = 0.2, 0.02  # of a magnitude since it was weighted
+_KEPT = 32  # coverages
+_REVIEW_INTERVAL = 30  # frames between looks at the weights
+_DRIFT = 0.2  # of a magnitude since it was weighted, at which the weights are renewed
+_DRIFT_IF_FAILING = 0.02  # the same when the test fails, since old weights may be the only cause
 
 
 class Channels(NamedTuple):
+    """The phasors that the estimator can be given."""
+
     places: Integers
     tves: Values  # as shares
-    floors: Values  # a smaller phasor has the error of one this size
-    owners: Integers  # their PMUs
+    floors: Values  # per unit; a smaller phasor has the error of one this size
+    owners: Integers  # a number that the channels of one PMU share
 
 
 class Coverage:
-    """What one set of channels observes."""
+    """What one set of channels observes, and the factorisation for that set."""
 
     def __init__(self, network: Network, places: Integers, is_given: Mask) -> None:
-        rows, is_voltage = network.rows[places], places < network.size
-        #: A current into an open branch says nothing of a voltage.
-        self.usable = np.flatnonzero(is_given & (is_voltage | (np.diff(rows.indptr) > 1)))
-        self.nodes, used = self._observed(network, rows[self.usable], np.flatnonzero(is_voltage[self.usable]))
-        self.channels = self.usable[used]
+        rows = network.rows[places]
+        is_voltage = network.is_voltage(places)
+        #: The given channels, without the currents into open branches, which say nothing of a voltage.
+        self.usable = np.flatnonzero(is_given & (is_voltage | (entries_per_row(rows) > 1)))
+        anchors = np.flatnonzero(is_voltage[self.usable])
+        self.nodes, is_used = self._observed(network, rows[self.usable], anchors)
+        self.channels = self.usable[is_used]  # those that touch only observed nodes
         self.rows = rows[self.channels][:, self.nodes]
-        self._is_voltage = is_voltage[self.channels]
         self.is_whole = bool(self.nodes.all() and len(self.channels) == len(places))
+        self._is_voltage = is_voltage[self.channels]
+        # The estimator fills these in when it first needs them.
         self.fit: Fit | None = None
-        self.checked: Mask | None = None
+        self.checked_nodes: Mask | None = None
 
     def _observed(self, network: Network, rows: Matrix, anchors: Integers) -> tuple[Mask, Mask]:
         return observable(rows, anchors)
 
     def make_fit(self, sigmas: Values) -> Fit:
+        """Return a solver for `channels`, given the standard deviation of each."""
         return LeastSquares(self.rows, sigmas)
 
     @cached_property
-    def _islands(self) -> Integers:
-        """By channel."""
-        return np.asarray(islands(self.rows)[self.rows.indices[self.rows.indptr[:-1]]])
-
-    @cached_property
     def critical(self) -> Integers:
-        """An island's only voltage is one: parallel lines and charging check it only in theory."""
+        """The channels whose errors cannot be seen.
+
+        An island's only voltage is among them: parallel lines and charging check it only in theory.
+        """
         if not len(self.channels):
             return self.channels
-        is_alone = np.bincount(self._islands, self._is_voltage)[self._islands] == 1
-        return np.asarray(self.channels[critical(self.rows) | (is_alone & self._is_voltage)])
+        first_nodes = self.rows.indices[self.rows.indptr[:-1]]
+        island = islands(self.rows)[first_nodes]  # by channel
+        voltages_in_island = np.bincount(island, self._is_voltage)[island]
+        return np.asarray(self.channels[critical(self.rows) | (self._is_voltage & (voltages_in_island == 1))])
 
 
 class _Solved(NamedTuple):
     coverage: Coverage
-    fit: Fit | None
-    voltages: Numbers
-    residuals: Numbers
+    fit: Fit | None  # None if nothing is observed
+    voltages: Numbers  # of the coverage's nodes
+    residuals: Numbers  # of the coverage's channels
     chi_square: float
     degrees: int
 
 
 class LinearEstimator:
+    """Estimates frame after frame in one switching state. `cover` lets a feeder bring its own solver."""
+
     def __init__(
         self,
         network: Network,
@@ -89,65 +107,82 @@ class LinearEstimator:
         limits: Limits,
         cover: Callable[[Network, Integers, Mask], Coverage] = Coverage,
     ) -> None:
-        self.network, self.channels, self._limits, self._cover = network, channels, limits, cover
-        self._known: dict[bytes, Coverage] = {}
+        self.network = network
+        self.channels = channels
+        self.weighings = 0  # how often the weights have been renewed
+        self._limits = limits
+        self._cover = cover
+        self._coverages: dict[bytes, Coverage] = {}  # the one that was used last comes last
         admittances = abs(network.rows[channels.places]).max(axis=1).toarray()
         self._floors: Values = np.maximum(channels.floors, _LEAST_DROP * admittances)
-        self._sizes = self._floors
-        self._frames = self.weighings = 0
+        self._magnitudes = self._floors  # that the weights rest on
+        self._frames = 0
         self.coverage = self._coverage(np.ones(len(channels.places), bool))  # of the newest frame
 
     @property
     def sigmas(self) -> Values:
-        return np.asarray(SIGMA_PER_TVE * self.channels.tves * self._sizes)
+        """The standard deviation of each channel's real and imaginary part."""
+        return np.asarray(SIGMA_PER_TVE * self.channels.tves * self._magnitudes)
 
     def estimate(self, phasors: Complexes) -> Estimate:
-        """A phasor that is NaN is left out."""
-        is_given = phasors == phasors
+        """Return the state for one frame's phasors, by channel. A phasor that is NaN is left out."""
+        is_given = phasors == phasors  # quicker than ~isnan
         if self._frames % _REVIEW_INTERVAL == 0:
             self._reweigh(phasors, _DRIFT if self._frames else 0.0)
         self._frames += 1
-        found, removed, is_suspect = self._solve(phasors, is_given), tuple[int, ...](), False
-        if self._limits.fails(found.chi_square, found.degrees):
+        solved = self._solve(phasors, is_given)
+        removed: tuple[int, ...] = ()
+        is_suspect = False
+        if self._limits.fails(solved.chi_square, solved.degrees):
             if self._reweigh(phasors, _DRIFT_IF_FAILING):
-                found = self._solve(phasors, is_given)
-            found, is_kept, is_suspect = self._cleaned(phasors, is_given, found)
+                solved = self._solve(phasors, is_given)
+            solved, is_kept, is_suspect = self._without_bad_data(phasors, is_given, solved)
             removed = tuple(np.flatnonzero(is_given & ~is_kept).tolist())
-        self.coverage, voltages = found.coverage, found.voltages
-        if not found.coverage.is_whole:
+        self.coverage = solved.coverage
+        voltages = solved.voltages
+        if not solved.coverage.is_whole:
             voltages = np.full(self.network.size, np.nan, complex)
-            voltages[found.coverage.nodes] = found.voltages
-        return Estimate(voltages, found.chi_square, found.degrees, removed, is_suspect)
+            voltages[solved.coverage.nodes] = solved.voltages
+        return Estimate(voltages, solved.chi_square, solved.degrees, removed, is_suspect)
 
-    def _cleaned(self, phasors: Complexes, is_given: Mask, first: _Solved) -> tuple[_Solved, Mask, bool]:
-        """The last solution, the channels that it keeps, and whether it is still suspect."""
-        found, is_kept, is_blameless = first, is_given.copy(), None
-        for faults in range(MOST_ROUNDS):
-            if not (bad := self._culprits(phasors, found)):
+    def _without_bad_data(
+        self, phasors: Complexes, is_given: Mask, first: _Solved
+    ) -> tuple[_Solved, Mask, bool]:
+        """Return the last solution, the channels that it keeps, and whether it is still suspect."""
+        solved = first
+        is_kept = is_given.copy()
+        of_sound_pmus = None  # the channels that remain without the PMUs that could explain everything
+        for faults_removed in range(_MOST_ROUNDS):
+            bad = self._culprits(phasors, solved)
+            if not bad:
                 break
-            if faults == 1 and (faulty := self._faulty_pmus(phasors, is_given, first)):
-                is_blameless = is_given & ~np.isin(self.channels.owners, faulty)
-            if is_blameless is not None and faults == _MOST_COINCIDING:
-                is_kept = is_blameless
+            if faults_removed == 1:
+                faulty_pmus = self._faulty_pmus(phasors, is_given, first)
+                if faulty_pmus:
+                    of_sound_pmus = is_given & ~np.isin(self.channels.owners, faulty_pmus)
+            if of_sound_pmus is not None and faults_removed == _MOST_COINCIDING:
+                is_kept = of_sound_pmus
             else:
-                is_kept[found.coverage.channels[bad]] = False
-            found = self._solve(phasors, is_kept)
+                is_kept[solved.coverage.channels[bad]] = False
+            solved = self._solve(phasors, is_kept)
         else:
-            return found, is_kept, True
-        if is_blameless is not None:  # a few faults and a faulty PMU explain it equally well
-            is_kept &= is_blameless
-            found = self._solve(phasors, is_kept)
-        return found, is_kept, is_beyond_chance(found.chi_square, found.degrees)
+            return solved, is_kept, True
+        if of_sound_pmus is not None:  # a few faults and a faulty PMU explain the frame equally well
+            is_kept &= of_sound_pmus
+            solved = self._solve(phasors, is_kept)
+        return solved, is_kept, is_beyond_chance(solved.chi_square, solved.degrees)
 
-    def _culprits(self, phasors: Complexes, found: _Solved) -> list[int]:
-        own, (places, _, _, owners) = found.coverage.channels, self.channels
-        if not (found.fit and self._limits.fails(found.chi_square, found.degrees)):
+    def _culprits(self, phasors: Complexes, solved: _Solved) -> list[int]:
+        """Return the places, among the solution's channels, of those to remove next."""
+        if not (solved.fit and self._limits.fails(solved.chi_square, solved.degrees)):
             return []
-        about = Phasors((phasors / self.sigmas)[own], owners[own], places[own] >= self.network.size)
-        return culprits(found.fit, found.residuals, self._limits.residual, about)
+        used = solved.coverage.channels
+        is_current = ~self.network.is_voltage(self.channels.places[used])
+        about = Phasors((phasors / self.sigmas)[used], self.channels.owners[used], is_current)
+        return culprits(solved.fit, solved.residuals, self._limits.residual, about)
 
     def _faulty_pmus(self, phasors: Complexes, is_given: Mask, first: _Solved) -> list[int]:
-        """Each one without which the rest agree."""
+        """Return each PMU without which the others agree."""
         assert first.fit is not None
         owners = self.channels.owners
         return [
@@ -160,36 +195,41 @@ class LinearEstimator:
         coverage = self._coverage(is_given)
         if not len(coverage.channels):
             return _Solved(coverage, None, np.empty(0), np.empty(0), 0.0, 0)
-        fit = coverage.fit = coverage.fit or coverage.make_fit(self.sigmas[coverage.channels])
-        return _Solved(
-            coverage, fit, *fit.fit(phasors if coverage.is_whole else phasors[coverage.channels]), fit.degrees
-        )
+        if coverage.fit is None:
+            coverage.fit = coverage.make_fit(self.sigmas[coverage.channels])
+        measured = phasors if coverage.is_whole else phasors[coverage.channels]
+        voltages, residuals, chi_square = coverage.fit.fit(measured)
+        return _Solved(coverage, coverage.fit, voltages, residuals, chi_square, coverage.fit.degrees)
 
     def _coverage(self, is_given: Mask) -> Coverage:
         key = is_given.tobytes()
-        coverage = self._known.pop(key, None) or self._cover(self.network, self.channels.places, is_given)
-        self._known[key] = coverage
-        if len(self._known) > _KEPT:
-            del self._known[next(iter(self._known))]
+        coverage = self._coverages.pop(key, None) or self._cover(self.network, self.channels.places, is_given)
+        self._coverages[key] = coverage
+        if len(self._coverages) > _KEPT:
+            del self._coverages[next(iter(self._coverages))]
         return coverage
 
     def checked_nodes(self) -> Mask:
-        """Those of the newest frame that rest on no critical phasor, and that two PMUs see."""
-        coverage, (places, _, _, owners) = self.coverage, self.channels
-        if coverage.checked is None:
-            is_redundant = np.zeros(len(places), bool)
-            is_redundant[coverage.channels], is_redundant[coverage.critical] = True, False
-            touches = self.network.rows[places[coverage.channels]].tocoo()
-            seen = np.unique([touches.col, owners[coverage.channels][touches.row]], axis=1)[0]
-            is_shared = np.bincount(seen, minlength=self.network.size) > 1
-            coverage.checked = self._coverage(is_redundant).nodes & is_shared
-        return coverage.checked
+        """Return the nodes of the newest frame that two PMUs see, and that rest on no critical phasor."""
+        coverage = self.coverage
+        if coverage.checked_nodes is None:
+            is_redundant = np.zeros(len(self.channels.places), bool)
+            is_redundant[coverage.channels] = True
+            is_redundant[coverage.critical] = False
+            touches = self.network.rows[self.channels.places[coverage.channels]].tocoo()
+            owners = self.channels.owners[coverage.channels][touches.row]
+            nodes_seen, _ = np.unique([touches.col, owners], axis=1)  # once for each PMU that sees the node
+            is_seen_twice = np.bincount(nodes_seen, minlength=self.network.size) > 1
+            coverage.checked_nodes = self._coverage(is_redundant).nodes & is_seen_twice
+        return coverage.checked_nodes
 
     def _reweigh(self, phasors: Complexes, drift: float) -> bool:
-        sizes = np.where(phasors == phasors, np.maximum(np.abs(phasors), self._floors), self._sizes)
-        if not (np.abs(sizes - self._sizes) > drift * self._sizes).any():
+        """Renew the weights if a magnitude has moved by more than this share, and return whether one has."""
+        magnitudes = np.where(np.isnan(phasors), self._magnitudes, np.maximum(np.abs(phasors), self._floors))
+        if not (np.abs(magnitudes - self._magnitudes) > drift * self._magnitudes).any():
             return False
-        self._sizes, self.weighings = sizes, self.weighings + 1
-        for coverage in self._known.values():
+        self._magnitudes = magnitudes
+        self.weighings += 1
+        for coverage in self._coverages.values():
             coverage.fit = None
         return True

@@ -14,44 +14,50 @@ _PATIENCE = 120  # s
 
 
 class Placement(NamedTuple):
+    """The buses that get a PMU."""
+
     buses: list[int]
     is_proven: bool  # that no fewer will do
 
 
 def fewest_pmus(network: Network) -> Placement:
-    """Each measures its bus's voltage and all its branches' currents. Zero injections are not used."""
+    """Return the fewest PMUs such that every bus has one, or is next to a bus that has one.
+
+    Each PMU measures its bus's voltage and all its branches' currents. Zero injections are not used.
+    """
     nodes = sorted(network.numbers)
     reach = ((network.adjacency + sparse.eye_array(network.size)) > 0).astype(float)[nodes][:, nodes]
-    ones = np.ones(len(nodes))
-    found = milp(
-        ones,
+    result = milp(
+        np.ones(len(nodes)),
         constraints=LinearConstraint(reach, 1),
-        integrality=ones.astype(int),
+        integrality=np.ones(len(nodes), int),
         bounds=Bounds(0, 1),
         options={"time_limit": _PATIENCE, "mip_rel_gap": 0},
     )
-    if found.x is None:
+    if result.x is None:
         raise ValueError(f"no placement was found in {_PATIENCE} s")
-    return Placement(
-        sorted(network.numbers[nodes[k]] for k in np.flatnonzero(found.x > 0.5)), found.status == 0
-    )
+    buses = sorted(network.numbers[nodes[chosen]] for chosen in np.flatnonzero(result.x > 0.5))
+    return Placement(buses, is_proven=result.status == 0)
 
 
 def greedy_order(
     network: Network, load_sigma: float, tve: float, count: int | None = None
 ) -> tuple[list[int], list[float]]:
-    """Buses for voltage PMUs, and the predicted RMS error of all voltages with none, one, two... of them."""
+    """Return buses for voltage PMUs, and the predicted RMS error of all voltages with 0, 1, 2... of them.
+
+    Each next PMU goes where it takes most off the Bayesian estimator's total variance.
+    """
     feeder = Feeder(network)
-    covariance, free = (
-        feeder.covariance(load_sigma),
-        [n for n in feeder.others.tolist() if n in network.numbers],
-    )
-    noises = 2 * np.abs(SIGMA_PER_TVE * tve * feeder.unloaded) ** 2
-    buses, traces = list[int](), [covariance.trace().real]
-    for _ in range(min(count or len(free), len(free))):
-        doubts = covariance.diagonal().real + noises
-        node = free.pop(int((np.linalg.norm(covariance, axis=0)[free] ** 2 / doubts[free]).argmax()))
-        covariance -= np.outer(covariance[:, node], covariance[node]) / doubts[node]
+    covariance = feeder.covariance(load_sigma)
+    noise_variances = 2 * np.abs(SIGMA_PER_TVE * tve * feeder.unloaded) ** 2
+    free_nodes = [node for node in feeder.others.tolist() if node in network.numbers]
+    buses = []
+    total_variances = [covariance.trace().real]
+    for _ in range(min(count or len(free_nodes), len(free_nodes))):
+        reading_variances = covariance.diagonal().real + noise_variances
+        gains = np.linalg.norm(covariance, axis=0)[free_nodes] ** 2 / reading_variances[free_nodes]
+        node = free_nodes.pop(int(gains.argmax()))
+        covariance -= np.outer(covariance[:, node], covariance[node]) / reading_variances[node]
         buses.append(network.numbers[node])
-        traces.append(covariance.trace().real)
-    return buses, np.sqrt(np.maximum(traces, 0) / network.is_fed.sum()).tolist()
+        total_variances.append(covariance.trace().real)
+    return buses, np.sqrt(np.maximum(total_variances, 0) / network.is_fed.sum()).tolist()

@@ -1,4 +1,12 @@
-"""How much of the measurements' relative uncertainty reaches the voltages (Barchi 2015), and the best set."""
+"""How much of the measurements' uncertainty reaches the voltages (Barchi 2015), and the best set.
+
+Give every measurement the same relative error, and linearise WLS at the power flow. The errors of the
+voltages are then proportional to that error, and the factor is the *sensitivity* of the set.
+
+A *minimal* set has as many measurements as there are unknowns: one voltage magnitude, and a pair for each
+further node. A pair is P with Q, or a magnitude with its angle. The search starts from the flows along a
+random tree, and swaps one pair at a time for the best that can take its place.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,82 +14,116 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from c37118.layout import Values
+from c37118.row import Values
 from pdcd.applications.state.least_squares import undetermined
 from pdcd.applications.state.measurements import Measurements, Part
 from pdcd.applications.state.network import Network
 from pdcd.model.arrays import Complexes, Integers
 from synchrod.text import listing
 
-MOST_NODES, MOST_SEARCHED = 1500, 150
+_MOST_JUDGED = 1500  # nodes; the matrices are dense
+_MOST_SEARCHED = 150
 _LEAST_READING = 1e-6  # a reading of 0 would have no error
+_LEAST_GAIN = 1e-6  # of the cost, for a swap to be made
 
 
 class Sensitivity(NamedTuple):
-    average: float  # S_A
-    worst: float  # S_M
+    """The voltages' error for a relative error of 1 in each measurement."""
+
+    average: float  # RMS over the nodes; the thesis's S_A
+    worst: float  # the thesis's S_M
     worst_node: int
 
 
-class _Problem:
-    """Rows are in units of each reading. A node's error is the sum of the squares of its two columns."""
+class _Linearised:
+    """The estimation problem at an operating point. The unknowns are scaled to per unit of voltage."""
 
-    def __init__(self, network: Network, voltages: Complexes, most: int) -> None:
-        if network.size > most:
-            raise ValueError(f"this takes at most {most:,} buses")
-        self.voltages, self._size = voltages, network.size
+    def __init__(self, network: Network, voltages: Complexes, most_nodes: int) -> None:
+        if network.size > most_nodes:
+            raise ValueError(f"this takes at most {most_nodes:,} buses")
+        self._voltages = voltages
+        self._size = network.size
         columns = np.flatnonzero(np.tile(network.is_fed, 2))
-        self.columns, self.count = columns[columns != next(iter(network.sources))], int(network.is_fed.sum())
+        self.columns = columns[columns != _reference(network)]  # of the Jacobian: the unknowns
         self._scales = np.concatenate([np.abs(voltages), np.ones(network.size)])[self.columns]
 
     def rows(self, measurements: Measurements, sigmas: Values | None = None) -> Values:
+        """Return the dense Jacobian in sigmas. By default a sigma is the reading, or 1 rad for an angle."""
         if sigmas is None:
-            readings = np.maximum(np.abs(measurements.values(self.voltages)), _LEAST_READING)
+            readings = np.maximum(np.abs(measurements.values(self._voltages)), _LEAST_READING)
             sigmas = np.where(measurements.parts == Part.ANGLE, 1, readings)
-        jacobian = measurements.jacobian(self.voltages)[:, self.columns].toarray()
+        jacobian = measurements.jacobian(self._voltages)[:, self.columns].toarray()
         return np.asarray(jacobian / sigmas[:, np.newaxis] / self._scales)
 
     def by_node(self, variances: Values) -> Values:
-        """Along the last axis."""
+        """Return the sum of each node's two variances, given those of the unknowns along the last axis."""
         full = np.zeros((*variances.shape[:-1], 2 * self._size))
         full[..., self.columns] = variances
         return full[..., : self._size] + full[..., self._size :]
 
 
+def _reference(network: Network) -> int:
+    return next(iter(network.sources))
+
+
+def _inverted(square: Values) -> Values:
+    return np.asarray(np.linalg.inv(square), float)
+
+
+def _variances(inverse: Values) -> Values:
+    """Return the unknowns' variances, given the inverse of a square Jacobian in sigmas."""
+    return np.asarray((inverse**2).sum(axis=1))
+
+
 def sensitivity(measurements: Measurements, voltages: Complexes, sigmas: Values | None = None) -> Sensitivity:
-    """With `sigmas`, the errors themselves. Raises ValueError if the set leaves a bus unobservable."""
+    """Return a set's sensitivity at these voltages or, with `sigmas`, the voltages' errors themselves.
+
+    Raises ValueError if the set leaves a bus unobservable.
+    """
     network = measurements.network
-    problem = _Problem(network, voltages, MOST_NODES)
-    blind = problem.columns[undetermined(measurements.jacobian(voltages)[:, problem.columns])] % network.size
-    if len(blind):
-        buses = network.buses_where(np.isin(np.arange(network.size), blind))
+    problem = _Linearised(network, voltages, _MOST_JUDGED)
+    is_undetermined = undetermined(measurements.jacobian(voltages)[:, problem.columns])
+    if is_undetermined.any():
+        nodes = problem.columns[is_undetermined] % network.size
+        buses = network.buses_where(np.isin(np.arange(network.size), nodes))
         raise ValueError(
             f"its {len(measurements)} measurements for {len(problem.columns)} states leave these buses "
             f"unobservable: {listing(buses)}"
         )
-    root = np.linalg.inv(np.linalg.qr(problem.rows(measurements, sigmas), mode="r"))
-    errors = problem.by_node((root**2).sum(axis=1))
+    square = np.asarray(np.linalg.qr(problem.rows(measurements, sigmas), mode="r"))
+    variances = problem.by_node(_variances(_inverted(square)))
     return Sensitivity(
-        float(np.sqrt(errors.sum() / problem.count)), float(np.sqrt(errors.max())), int(errors.argmax())
+        average=float(np.sqrt(variances.sum() / network.is_fed.sum())),
+        worst=float(np.sqrt(variances.max())),
+        worst_node=int(variances.argmax()),
     )
 
 
-def _candidates(network: Network, voltages: Complexes) -> tuple[Measurements, Integers, Integers]:
-    """All measurements, and by their numbers those that may stand alone, and the pairs."""
-    size, fed = network.size, np.array([node for node in sorted(network.numbers) if network.is_fed[node]])
-    lines = 2 * size + np.flatnonzero(network.closed.all(axis=0) & network.is_fed[network.ends[0]])
-    loaded = lines[np.abs(network.rows[lines] @ voltages) > _LEAST_READING]
-    powers = np.concatenate([lines, size + fed])
-    phasors = np.concatenate([fed[fed != next(iter(network.sources))], loaded])
-    parts = [
-        *[Part.P, Part.Q] * len(powers),
-        *[Part.SIZE, Part.ANGLE] * len(phasors),
-        *[Part.SIZE] * len(fed),
-    ]
+class _Candidates(NamedTuple):
+    """All that the search may choose. Each row of `singles` and `pairs` has numbers in `measurements`."""
+
+    measurements: Measurements
+    singles: Integers  # the voltage magnitudes
+    pairs: Integers
+
+
+def _candidates(network: Network, voltages: Complexes) -> _Candidates:
+    fed = np.array([node for node in sorted(network.numbers) if network.is_fed[node]])
+    first_nodes, _ = network.ends
+    is_live = network.closed.all(axis=0) & network.is_fed[first_nodes]
+    branches = network.first_branch_place + np.flatnonzero(is_live)
+    loaded_branches = branches[np.abs(network.rows[branches] @ voltages) > _LEAST_READING]
+    powers = np.concatenate([branches, network.size + fed])
+    phasors = np.concatenate([fed[fed != _reference(network)], loaded_branches])
+    parts = [Part.P, Part.Q] * len(powers) + [Part.MAGNITUDE, Part.ANGLE] * len(phasors)
+    paired = len(parts)
+    parts += [Part.MAGNITUDE] * len(fed)
     places = np.concatenate([np.repeat(powers, 2), np.repeat(phasors, 2), fed])
-    paired = len(places) - len(fed)
-    everything = Measurements(network, np.array(parts), places)
-    return everything, np.arange(paired, len(places))[:, np.newaxis], np.arange(paired).reshape(-1, 2)
+    return _Candidates(
+        Measurements(network, np.array(parts), places),
+        singles=np.arange(paired, len(places))[:, np.newaxis],
+        pairs=np.arange(paired).reshape(-1, 2),
+    )
 
 
 def best_set(
@@ -92,53 +134,85 @@ def best_set(
     seed: int = 0,
     on_restart: Callable[[int], None] = lambda _: None,
 ) -> Measurements:
-    """One voltage and N - 1 pairs. From a random tree of flows, each in turn is swapped for the best."""
-    problem = _Problem(network, voltages, MOST_SEARCHED)
-    everything, singles, pairs = _candidates(network, voltages)
-    rows, random, results = problem.rows(everything), np.random.default_rng(seed), []
-    flows = {
-        tuple(sorted(network.ends[:, network.branch_of(place)].tolist())): pair
-        for pair, place in zip(pairs, everything.places[pairs[:, 0]].tolist(), strict=True)
-        if place >= 2 * network.size and everything.parts[pair[0]] == Part.P
-    }
+    """Return the least sensitive minimal set that the search finds: on average, or at the `worst` node."""
+    problem = _Linearised(network, voltages, _MOST_SEARCHED)
+    candidates = _candidates(network, voltages)
+    rows = problem.rows(candidates.measurements)
+    random = np.random.default_rng(seed)
+
+    def cost_of(variances: Values) -> Values:
+        by_node = problem.by_node(variances)
+        return np.asarray(by_node.max(axis=-1) if worst else by_node.sum(axis=-1))
+
+    results = []
     for _ in range(restarts):
-        lengths = network.adjacency.copy()
-        lengths.data = 1 + random.random(lengths.nnz)
-        links = (tuple(sorted(link)) for link in zip(*minimum_spanning_tree(lengths).nonzero(), strict=True))
-        chosen = np.concatenate([random.choice(singles), *(flows[link] for link in links if link in flows)])
+        chosen = _random_start(network, candidates, random)
         if len(chosen) != len(problem.columns):
             raise ValueError("the search needs a network in one piece")
-        results.append((_descend(problem, rows, chosen, singles, pairs, worst), sorted(chosen.tolist())))
+        cost = _descend(rows, chosen, candidates, cost_of)
+        results.append((cost, sorted(chosen.tolist())))
         on_restart(1)
-    return everything.only(np.array(min(results)[1]))
+    _, best = min(results)
+    return candidates.measurements.only(np.array(best))
+
+
+def _random_start(network: Network, candidates: _Candidates, random: np.random.Generator) -> Integers:
+    """Return a random voltage magnitude, and then P and Q of each branch of a random spanning tree."""
+    flows = {}  # by the nodes at a branch's ends
+    for pair in candidates.pairs:
+        place = int(candidates.measurements.places[pair[0]])
+        if place >= network.first_branch_place and candidates.measurements.parts[pair[0]] == Part.P:
+            flows[frozenset(network.ends[:, network.branch_of(place)].tolist())] = pair
+    lengths = network.adjacency.copy()
+    lengths.data = 1 + random.random(lengths.nnz)
+    tree = map(frozenset, zip(*minimum_spanning_tree(lengths).nonzero(), strict=True))
+    return np.concatenate(
+        [random.choice(candidates.singles), *(flows[ends] for ends in tree if ends in flows)]
+    )
 
 
 def _descend(
-    problem: _Problem, rows: Values, chosen: Integers, singles: Integers, pairs: Integers, worst: bool
+    rows: Values, chosen: Integers, candidates: _Candidates, cost_of: Callable[[Values], Values]
 ) -> float:
-    """Changes `chosen`, and returns its cost. A swap updates the inverse with rank 1 or 2."""
-
-    def costs(variances: Values) -> Values:
-        return np.asarray((np.max if worst else np.sum)(problem.by_node(variances), axis=-1))
-
-    slots = [([0], singles), *(([first, first + 1], pairs) for first in range(1, len(chosen), 2))]
-    is_improving, cost = True, np.inf
-    inverse = np.linalg.inv(rows[chosen])
+    """Improve `chosen` in place until no swap helps, and return its cost."""
+    # The positions in `chosen` that are swapped together, and what may stand there.
+    seats = [([0], candidates.singles)]
+    seats += [([first, first + 1], candidates.pairs) for first in range(1, len(chosen), 2)]
+    inverse = _inverted(rows[chosen])
+    cost = float(cost_of(_variances(inverse)))
+    is_improving = True
     while is_improving:
         is_improving = False
-        for slot, offers in slots:
-            variances = (inverse**2).sum(axis=1)
-            cost, changes = float(costs(variances)), (rows @ inverse)[offers]
-            pivots = changes[:, :, slot]
-            is_sound = np.abs(np.linalg.det(pivots)) > 1e-6 * np.linalg.norm(changes, axis=2).prod(axis=1)
-            changes = changes[is_sound] - np.eye(len(chosen))[slot]
-            shares = inverse[:, slot] @ np.linalg.inv(pivots[is_sound])
-            overlaps = shares @ (changes @ changes.mT) - 2 * (changes @ inverse.T).mT
-            offered = costs(variances + (shares * overlaps).sum(axis=2))
-            if len(offered) and offered.min() < cost * (1 - 1e-6):
-                tried = chosen.copy()
-                tried[slot] = offers[is_sound][offered.argmin()]
-                exact = np.linalg.inv(rows[tried])
-                if costs((exact**2).sum(axis=1)) < cost * (1 - 1e-6):  # rounding may have flattered it
-                    chosen[:], inverse, is_improving = tried, exact, True
+        for seat, offers in seats:
+            sound_offers, variances = _variances_after_swaps(rows, inverse, seat, offers)
+            costs = cost_of(variances)
+            to_beat = cost * (1 - _LEAST_GAIN)
+            if not (len(costs) and costs.min() < to_beat):
+                continue
+            swapped = chosen.copy()
+            swapped[seat] = sound_offers[costs.argmin()]
+            exact_inverse = _inverted(rows[swapped])  # rounding may have flattered the update
+            exact_cost = float(cost_of(_variances(exact_inverse)))
+            if exact_cost < to_beat:
+                chosen[:] = swapped
+                inverse = exact_inverse
+                cost = exact_cost
+                is_improving = True
     return cost
+
+
+def _variances_after_swaps(
+    rows: Values, inverse: Values, seat: list[int], offers: Integers
+) -> tuple[Integers, Values]:
+    """Return the offers that keep the set observable, and the unknowns' variances with each in the seat.
+
+    A swap changes one or two rows of the Jacobian, so Woodbury's identity gives the new inverse cheaply.
+    """
+    offered = (rows @ inverse)[offers]  # each offer's rows, as combinations of the chosen rows
+    pivots = offered[:, :, seat]
+    is_sound = np.abs(np.linalg.det(pivots)) > 1e-6 * np.linalg.norm(offered, axis=2).prod(axis=1)
+    # The new inverse is `inverse - shares @ changes`.
+    changes = offered[is_sound] - np.eye(len(inverse))[seat]
+    shares = inverse[:, seat] @ np.linalg.inv(pivots[is_sound])
+    overlaps = shares @ (changes @ changes.mT) - 2 * (changes @ inverse.T).mT
+    return offers[is_sound], _variances(inverse) + (shares * overlaps).sum(axis=2)

@@ -9,20 +9,20 @@ from functools import lru_cache
 from pathlib import Path
 
 from pdcd.applications.state.network import Network
-from pdcd.applications.state.networks import matpower, panda
+from pdcd.applications.state.networks.matpower import read_binary, read_text
+from pdcd.applications.state.networks.panda import read_case, read_json
 from synchrod.errors import Failure, UsageError
 from synchrod.text import guess_code_page, unicode_encoding
 
-_LARGEST_FILE = 200 << 20
+_LARGEST_FILE = 200 << 20  # bytes
 
 
 def load_network(name: str) -> Network:
+    """Return the network in a file, or pandapower's case of that name. Raises UsageError."""
     path = Path(name)
     try:
-        if path.suffix or len(path.parts) > 1 or path.is_file():
-            network = _read(path)
-        else:
-            network = panda.read_case(name)
+        is_file = path.suffix or len(path.parts) > 1 or path.is_file()
+        network = _read(path) if is_file else read_case(name)
     except ValueError as error:
         raise UsageError(f"{name}: {error}") from None
     except OSError as error:
@@ -33,20 +33,27 @@ def load_network(name: str) -> Network:
 def _read(path: Path) -> Network:
     if path.stat().st_size > _LARGEST_FILE:
         raise ValueError(f"a network's file may have at most {_LARGEST_FILE >> 20} MiB")
-    if (raw := path.read_bytes()).startswith(b"MATLAB "):
-        return matpower.read_binary(path)
+    raw = path.read_bytes()
+    if raw.startswith(b"MATLAB "):
+        return read_binary(path)
     text = raw.decode(unicode_encoding(raw) or guess_code_page(raw), "replace").strip("\ufeff\x1a \t\r\n")
-    return (panda.read_json if text.startswith("{") else matpower.read_text)(text, path.stem)
+    if text.startswith("{"):
+        return read_json(text, path.stem)
+    return read_text(text, path.stem)
 
 
 def load_network_apart(name: str) -> Network:
-    """In a process of its own, since pandapower takes 200 MB that a daemon would never get back."""
+    """Return what `load_network` does, but read it in a process of its own.
+
+    pandapower takes 200 MB, which a daemon would never get back.
+    """
     path = Path(name)
     return _load_apart(name, path.stat().st_mtime_ns if path.is_file() else 0)
 
 
 @lru_cache(maxsize=1)
 def _load_apart(name: str, _changed_ns: int) -> Network:
+    """The file's time of change is an argument only so that the cache notices a new file."""
     done = subprocess.run([sys.executable, "-P", "-m", __name__, name], capture_output=True)
     if done.returncode:
         raise Failure(f"{name}: it could not be read: {done.stderr.decode(errors='replace').strip()[-200:]}")
