@@ -56,7 +56,7 @@ class InputWatcher(Protocol):
 
 
 class Concentrator:
-    """Nothing runs until the first `apply`."""
+    """The running inputs and outputs, and the aligner between them. It starts at the first `apply`."""
 
     def __init__(self, settings: Settings, make_adapter: MakeAdapter) -> None:
         self.settings = settings
@@ -148,8 +148,10 @@ class Concentrator:
     async def close(self) -> None:
         """Stop the inputs, and send nothing more."""
         self._is_started = True  # so that a start that is still pending does nothing
+        self.outputs = []
+        self.consumers = ()
         self._feeds = {}
-        self._timer.cancel()
+        self._timer.close()
         await self._running.close()
 
     # What the inputs report.
@@ -229,7 +231,8 @@ class Concentrator:
         output_feeds = [output.feed for output in aligned if output.is_ready]
         real_sources = [source for source in sources if not source.is_virtual]
         own_feeds = [consumer.plan(self.settings, real_sources, output_feeds) for consumer in self.consumers]
-        # Outputs come last: of equal waits the last keeps the counters, and only outputs fill.
+        # An input's missing frames are counted in its window with the longest wait; of equal ones, in the
+        # last. That should be an output's, because only an output knows which frames were filled.
         return [feed for feeds in (*own_feeds, output_feeds) for feed in feeds]
 
     def _connect_forwarders(self) -> None:

@@ -19,6 +19,7 @@ class DeadlineTimer:
         self._on_deadline = on_deadline
         self._handle: asyncio.TimerHandle | None = None
         self._deadline_ns = 0
+        self._is_closed = False
 
     @property
     def is_set(self) -> bool:
@@ -27,19 +28,20 @@ class DeadlineTimer:
 
     def call_by(self, deadline_ns: int | None) -> None:
         """Have the call come at this monotonic time, unless it is set to come sooner."""
-        if deadline_ns is None or (self._handle and self._deadline_ns <= deadline_ns):
+        if self._is_closed or deadline_ns is None or (self._handle and self._deadline_ns <= deadline_ns):
             return
-        self.cancel()
+        if self._handle:
+            self._handle.cancel()
         now = time.monotonic_ns()
         self._deadline_ns = max(deadline_ns, now)
         delay = (self._deadline_ns - now) / 1e9 + _LOOP_ROUNDING
         self._handle = asyncio.get_running_loop().call_later(delay, self._on_timer)
 
-    def cancel(self) -> None:
-        """Call nothing, until the next `call_by`."""
+    def close(self) -> None:
+        """Never call again."""
+        self._is_closed = True
         if self._handle:
             self._handle.cancel()
-        self._handle = None
 
     def _on_timer(self) -> None:
         if time.monotonic_ns() - self._deadline_ns > _STALL_NS:

@@ -104,7 +104,8 @@ class _Details(NamedTuple):
 class LinkMachine:
     """The handshake and the watchdog of one link to the stream with ID `id`.
 
-    `timeout` is the time in seconds that the source has for an answer, and the longest silence.
+    `timeout` is the time in seconds that the source has for an answer. It is also the longest silence, which
+    begins two reporting periods after a data frame.
     After `long_gap` seconds of silence, the source has to give its configuration again.
     `stored` stands in for a source that gives no configuration.
     """

@@ -86,7 +86,7 @@ class Event(Enum):
 
     # The watchdog, in this order
     DATA_SEEN = auto()  # since the watchdog last looked
-    SILENT_TOO_LONG = auto()  # for the timeout
+    SILENT_TOO_LONG = auto()  # for the timeout, beyond two reporting periods
     LONG_GAP = auto()  # silent for so long that a whole announced change could have passed
     DATA_ON_MAY_BE_LOST = auto()  # the link is lossy and silent, and the last command is over 1 s old
     NOT_ASKED_LATELY = auto()  # the last command is over 2 s old

@@ -41,7 +41,7 @@ Released = list[tuple[WaitWindow, AlignedSlot]]
 
 
 class Aligner:
-    """With `absolute`, a slot's wait counts from its time stamp, and not from its first arrival."""
+    """The open slots of all inputs. With `absolute`, a wait counts from the slot's time stamp."""
 
     def __init__(self, rate: int, absolute: bool = False) -> None:
         self.rate = rate
@@ -53,6 +53,7 @@ class Aligner:
         self._idle_window = WaitWindow()  # keeps the time when no output aligns
         self._wait = 0  # the longest
         self._slots: dict[int, Slot] = {}
+        self._newest_slot = -1  # that has been opened
         self._floor: int | None = None  # the oldest open slot; None until there is a time to follow
         self._slots_by_stamp: dict[int, dict[bytes, Slot]] = {}  # for each TIME_BASE
         self._held: list[Arrival] = []  # frames that came before there was a time to follow
@@ -231,6 +232,7 @@ class Aligner:
         slot = self._slots.get(number)
         if slot is None:
             slot = self._slots[number] = Slot(number, slot_time(number, self.rate), len(self._timings))
+            self._newest_slot = max(self._newest_slot, number)
         if slot.frames[timing.index] is not None:
             if not is_late:
                 timing.duplicate += 1
@@ -258,16 +260,12 @@ class Aligner:
         if self._floor is None:
             return released
         for window in self._windows:
-            while self._is_next_complete(window):
+            while window.is_complete(self._slots.get(window.next), self._newest_slot):
                 released.append((window, self._release_next(window)))
         for number in {window.next for window in self._windows}:
             if slot := self._slots.get(number):
                 slot.owed = self._owed(slot)
         return released
-
-    def _is_next_complete(self, window: WaitWindow) -> bool:
-        has_later_slot = window.has_slower_inputs and max(self._slots, default=-1) > window.next
-        return window.is_complete(self._slots.get(window.next), has_later_slot)
 
     def _owed(self, slot: Slot) -> list[int]:
         """Count the frames that each group owes. A window can be complete only when one of its groups is."""
@@ -434,6 +432,7 @@ class Aligner:
         for slot in list(self._slots.values()):
             self._close(slot)
         self._floor = number
+        self._newest_slot = -1
         for window in self._windows:
             window.next = number
 

@@ -38,7 +38,7 @@ class LeapWatch:
         """
         leap = self.leaps.leap
         if leap is None:
-            return stamp_ns
+            return stamp_ns - self.leaps.shift(stamp_ns)  # by the leaps that are past
         well_before = leap.midnight_ns - _NEAR
         earlier_leaps_ns = (self.leaps.continuous(well_before) or 0) - well_before
         before = stamp_ns + earlier_leaps_ns

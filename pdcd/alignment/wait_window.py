@@ -8,7 +8,6 @@ import numpy as np
 from c37118.row import Indices
 from pdcd.alignment.input_timing import InputTiming
 from pdcd.alignment.slots import Slot
-from pdcd.model.arrays import Integers
 
 
 class WaitWindow:
@@ -31,26 +30,18 @@ class WaitWindow:
         self.wait = wait_ns
         self.look_ahead = look_ahead
         self.indices: Indices = np.empty(0, np.intp)
-        self._strides: Integers | None = None
         self.forget_awaited()
 
     def reindex(self) -> None:
         """Follow a change of the inputs' indices or strides."""
         self.indices = np.array([timing.index for timing in self.timings], np.intp)
-        strides = np.array([timing.stride for timing in self.timings], np.int64)
-        self._strides = strides if (strides > 1).any() else None
         # With one index, an itemgetter would not return a tuple. `frames_in` drops the two extra items.
         self._pick = itemgetter(*self.indices.tolist(), 0, 0)
         self.forget_awaited()
 
     def forget_awaited(self) -> None:
         """Hear that some input's `is_awaited` has changed."""
-        self._awaited_places: Indices | None = None
-
-    @property
-    def has_slower_inputs(self) -> bool:
-        """Whether some input has no frame for some slots, because its rate is lower."""
-        return self._strides is not None
+        self._awaited: _AwaitedInputs | None = None
 
     def frames_in(self, slot: Slot) -> list[bytes | None]:
         """Return the frames of this window's inputs, by place."""
@@ -62,39 +53,45 @@ class WaitWindow:
         arrivals = arrivals[arrivals != 0]
         return int(arrivals.min()) if len(arrivals) else None
 
-    def is_complete(self, slot: Slot | None, has_later_slot: bool) -> bool:
+    def is_complete(self, slot: Slot | None, newest_slot: int) -> bool:
         """Return whether the next slot can leave before its wait ends. `slot` is None if it has no frames.
 
-        It can when every awaited input that still owes it a frame is in. A slower input owes nothing between
-        its own instants, and an ordered input nothing for a slot that it has passed. But something must
-        show that the slot's time has come, or empty slots would leave without end.
-        """
-        awaited_places = self._find_awaited()
-        owing = self._awaited_indices
-        if self._strides is not None:
-            strides = self._strides[awaited_places]
-            is_own_instant = self.next % strides == 0
-            bridged = awaited_places[~is_own_instant & (strides <= self.look_ahead + 1)]
-            if any(self.timings[place].newest < self.next for place in bridged.tolist()):
-                return False  # interpolation needs that slower input's next frame
-            if len(owing) and not is_own_instant.any():
-                return slot is not None or has_later_slot
-            owing = owing[is_own_instant]
-        elif self._ordered:
-            passed = [timing.index for timing in self._ordered if timing.newest > self.next]
-            if len(passed) == len(owing):
-                return True
-            if passed:
-                owing = owing[~np.isin(owing, passed)]
-        if slot is None:
-            return False
-        if not len(owing):
-            return bool(slot.arrival_array[self.indices].any())
-        return int(np.count_nonzero(slot.arrival_array[owing])) == len(owing)
+        `newest_slot` is the latest that any input has sent a frame for.
 
-    def _find_awaited(self) -> Indices:
-        if self._awaited_places is None:
-            self._awaited_places = np.flatnonzero([timing.is_awaited for timing in self.timings])
-            self._awaited_indices = self.indices[self._awaited_places]
-            self._ordered = [timing for timing in self.timings if timing.is_awaited and timing.is_ordered]
-        return self._awaited_places
+        It can when each awaited input that owes it a frame is in. If no input owes it a frame, something
+        else must show that the slot's time has come, or empty slots would leave without end.
+        """
+        if self._awaited is None:
+            self._awaited = _AwaitedInputs(self.timings, self.look_ahead)
+        awaited = self._awaited
+        if awaited.needs_a_later_frame(self.next):
+            return False
+        owing = awaited.owing(self.next)
+        if len(owing):
+            return slot is not None and int(np.count_nonzero(slot.arrival_array[owing])) == len(owing)
+        if len(awaited.indices):  # they are all between their own instants, or have passed this slot
+            return slot is not None or newest_slot > self.next
+        return slot is not None and bool(slot.arrival_array[self.indices].any())
+
+
+class _AwaitedInputs:
+    """The inputs that a window waits for, and which of them owe a slot a frame."""
+
+    def __init__(self, timings: Sequence[InputTiming], look_ahead: int) -> None:
+        awaited = [timing for timing in timings if timing.is_awaited]
+        self.indices: Indices = np.array([timing.index for timing in awaited], np.intp)
+        self._strides = np.array([timing.stride for timing in awaited], np.int64)
+        self._has_slower = bool((self._strides > 1).any())
+        self._ordered = [timing for timing in awaited if timing.is_ordered]
+        self._interpolated = [timing for timing in awaited if 1 < timing.stride <= look_ahead + 1]
+
+    def owing(self, number: int) -> Indices:
+        """A slower input owes nothing between its own instants; an ordered one, no slot it has passed."""
+        owing = self.indices[number % self._strides == 0] if self._has_slower else self.indices
+        if passed := [timing.index for timing in self._ordered if timing.newest > number]:
+            owing = owing[~np.isin(owing, passed)]
+        return owing
+
+    def needs_a_later_frame(self, number: int) -> bool:
+        """Between a slower input's instants, interpolation needs that input's next frame."""
+        return any(number % timing.stride and timing.newest < number for timing in self._interpolated)

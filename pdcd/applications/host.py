@@ -71,9 +71,9 @@ class ApplicationHost(OutputAdapter):
         self._process = WorkerProcess(self._on_message, self._on_process_end)
 
     def plan(self, settings: Settings, sources: Sequence[Source], output_feeds: Sequence[Feed]) -> list[Feed]:
-        """Return the applications' own feed, once some input has given its configuration."""
+        """Return the applications' own feed, once some input has described a PMU."""
         self._settings = settings.applications
-        if not sources:
+        if not any(source.pmus for source in sources):
             return []
         self._feed.plan(settings, sources, settings.pdc.wait_ms)
         self.configure(self._feed.signals)

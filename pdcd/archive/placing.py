@@ -26,7 +26,7 @@ from pdcd.model import quality
 from pdcd.model.arrays import Bytes, Integers, Mask
 from pdcd.model.pmu import Pmu
 from pdcd.model.signals import SignalList
-from pdcd.model.table import BlockTiming, PhasorTable
+from pdcd.model.table import BlockTiming, PhasorTable, slot_times
 from pdcd.stages.check import Check
 
 _Ranks = NDArray[np.uint16]
@@ -202,8 +202,8 @@ class StreamPlacer:
         if rate % own_rate == 0:  # a device may send more often than it says
             own_rate = rate
         instants = (2 * stamps.fracsec * own_rate + time_base) // (2 * time_base)  # within the second
-        misses = np.abs(stamps.fracsec / time_base - instants / own_rate)  # s
-        is_moved = misses > quality.largest_miss_ns(time_base) / SECOND
+        fractions_ns = (2 * stamps.fracsec * SECOND + time_base) // (2 * time_base)
+        is_moved = np.abs(fractions_ns - slot_times(instants, own_rate)) > quality.largest_miss_ns(time_base)
         if own_rate == rate:
             return _Placement(stamps.soc * rate + instants, is_moved, is_on_grid=True)
         slots_in_second, remainders = np.divmod(instants * rate, own_rate)

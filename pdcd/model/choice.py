@@ -43,7 +43,7 @@ def _channels_named(word: str, known: set[str]) -> set[str]:
         return {word}
     matches = {name for name in known if name.casefold() == word.casefold()}
     if not matches and word.lower() not in _IN_EVERY_BLOCK:
-        hint = f'; the nearest is "{nearest(word, known)}"' if known else ""
+        hint = f'; the nearest is "{nearest(word, sorted(known))}"' if known else ""
         raise UsageError(f'no PMU has a channel "{word}"{hint}')
     return matches
 

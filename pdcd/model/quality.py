@@ -23,7 +23,8 @@ FAR_OFF_GRID_NS = 1_000_000
 _LAST_SECOND = 0xFF000000
 _LOWEST_FREQUENCY = 10.0  # Hz; below it lie deviations sent as frequencies, and the 0 of an idle block
 _HIGHEST_FREQUENCY = 200.0  # Hz
-_IDLE_FREQUENCY = 65.536  # Hz; what 0 Hz becomes in an integer FREQ at a nominal 50 Hz
+# An integer FREQ is the deviation in mHz. At 50 Hz, an idle device's -50,000 wraps in 16 bits to +15,536.
+_IDLE_FREQUENCY = 65.536  # Hz
 
 _TIME_FLAWS = Stat.SYNC_LOST | Stat.SORTED_BY_ARRIVAL
 _FLAWS = Stat.VALIDITY | Stat.MODIFIED | _TIME_FLAWS

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from c37118 import Config, EncodeError
 from pdcd.model.pmu import InputDescription, pmus_of
-from pdcd.outputs.selection import select
+from pdcd.outputs.selection import chosen_signals
 from pdcd.protocols.registry import Protocols
 from pdcd.settings import ArchiveSettings, InputSettings, OutputSettings, Settings
 from synchrod.errors import UsageError
@@ -107,7 +107,7 @@ def check_sizes(settings: Settings, configs: Mapping[InputSettings, Config | Non
     for output in settings.output:
         if pmus and not output.forward:
             try:
-                output.check_size(select(output, pmus, settings.pdc.rate).signals.stream_config())
+                output.check_size(chosen_signals(output, pmus, settings.pdc.rate).signals.stream_config())
             except EncodeError as error:
                 raise UsageError(f"output {output.address}: {error}") from None
 

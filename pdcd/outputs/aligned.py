@@ -1,8 +1,8 @@
 """An output of aligned slots: feed -> select -> resample -> adapter.
 
 When a source or a reload changes what the output carries, clients must be told first. So the output can
-have two shapes. The present one goes on for the time of the notice, with STAT bit 10 raised. Then the bit
-falls, and the coming shape takes over. That is the standard's order, with a shorter notice.
+have two shapes, which users know as layouts. The present shape goes on for `change_notice_s` (2 s by default;
+the standard says a minute), with STAT bit 10 raised. Then the bit falls, and the coming shape takes over.
 """
 
 import logging
@@ -20,7 +20,7 @@ from pdcd.model.signals import SignalList
 from pdcd.model.table import PhasorTable
 from pdcd.outputs.feed import Feed
 from pdcd.outputs.output import NOTHING_YET, Output
-from pdcd.outputs.selection import chosen_pmus, select
+from pdcd.outputs.selection import chosen_pmus, chosen_signals
 from pdcd.outputs.shape import StreamShape
 from pdcd.outputs.sources import Source
 from pdcd.protocols.base import StreamAdapter
@@ -30,7 +30,7 @@ from pdcd.stages.anti_alias import half_window
 log = logging.getLogger("pdcd")
 
 _VIRTUAL_GRACE_MS = 100  # virtual PMUs are computed only when the wait for the real inputs has ended
-_RECENTLY = 2.0  # s; an output that has sent nothing for so long gives no notice
+_IDLE_AFTER = 2.0  # s with nothing sent; an idle output changes its layout without a notice
 _LONGEST_OVERLAP = 60 * SECOND  # of a new filter's rows with those that the old shape has sent
 _LEAP_BITS = TimeQuality.LEAP_DELETE | TimeQuality.LEAP_OCCURRED | TimeQuality.LEAP_PENDING
 
@@ -85,7 +85,7 @@ class AlignedOutput(Output):
     def _reshape(self, settings: Settings) -> str:
         """Make a coming shape if the stream has to change. Return what is wrong with the output."""
         own, source_rate = self.settings, settings.pdc.rate
-        selected, problem = select(own, self.feed.signals.pmus, source_rate)
+        selected, problem = chosen_signals(own, self.feed.signals.pmus, source_rate)
         rate = own.rate or source_rate
         if not selected.pmus or (self._shape and self._shape.is_for(selected, rate, own.downsample)):
             self._coming_shape = None
@@ -119,7 +119,7 @@ class AlignedOutput(Output):
         for shape in (self._shape, self._coming_shape):
             if shape:
                 shape.follow(self.feed.signals)
-        is_heard = time.monotonic() - self._sent_at < _RECENTLY and self.adapter.has_listeners
+        is_heard = time.monotonic() - self._sent_at < _IDLE_AFTER and self.adapter.has_listeners
         if self._coming_shape and not (is_heard and self._notice_frames):
             self._switch_to(self._coming_shape)
 

@@ -12,6 +12,7 @@ from synchrod.metrics import Status
 log = logging.getLogger("pdcd")
 
 NOTHING_YET = "no input has given its configuration yet"
+_WITH_NO_CLIENTS: Status = {"refused": 0, "ignored": 0, "client_count": 0, "clients": []}
 
 
 class Output:
@@ -30,7 +31,8 @@ class Output:
 
     def status(self) -> Status:
         """Return the output's entry in /status."""
-        status: Status = {"url": self.adapter.address, "id": self.settings.id} | self.adapter.status()
+        status: Status = {"url": self.adapter.address, "id": self.settings.id}
+        status |= _WITH_NO_CLIENTS | self.adapter.status()
         status["pmus"] = [pmu.id for pmu in self.config.pmus] if self.config else []
         status["problem"] = "; ".join(filter(None, (status["problem"], self._problem)))
         return status

@@ -1,4 +1,7 @@
-"""What an output's settings choose: its PMUs and channels, with their new names, IDs and format."""
+"""What an output's settings choose: its PMUs and channels, with their new names, IDs and format.
+
+This is done once, when the output is planned. `stages/select.py` then takes those signals from each table.
+"""
 
 import math
 from collections import Counter
@@ -44,7 +47,7 @@ def chosen_pmus(settings: OutputSettings, pmus: Sequence[Pmu]) -> list[Pmu]:
     return list({pmu.identity: pmu for id in settings.pmus for pmu in by_id.get(id, ())}.values())
 
 
-def select(settings: OutputSettings, available: Sequence[Pmu], rate: int) -> Selection:
+def chosen_signals(settings: OutputSettings, available: Sequence[Pmu], rate: int) -> Selection:
     """Return the signals that the output carries, before any change of rate."""
     chosen = chosen_pmus(settings, available)
     tables = {(table.id, table.input): table for table in settings.pmu}

@@ -71,7 +71,7 @@ class StreamProtocol(ABC, Generic[_Input, _Output]):
 
     @staticmethod
     @abstractmethod
-    def claims(table: Mapping[str, Any]) -> bool:
+    def claims(entry: Mapping[str, Any]) -> bool:
         """Return whether an `[[input]]` or `[[output]]`, as it stands in the file, is for this protocol."""
 
     @abstractmethod

@@ -25,24 +25,26 @@ _MOST_INPUTS = 10_000
 _MOST_OUTPUTS = 64
 
 
-def _as_input(table: Any, info: ValidationInfo) -> Any:
-    return _validated(table, [protocol.input_settings for protocol in PROTOCOLS], info)
+def _as_input(entry: Any, info: ValidationInfo) -> Any:
+    return _validated(entry, [protocol.input_settings for protocol in PROTOCOLS], info)
 
 
-def _as_output(table: Any, info: ValidationInfo) -> Any:
-    return _validated(table, [protocol.output_settings for protocol in PROTOCOLS], info)
+def _as_output(entry: Any, info: ValidationInfo) -> Any:
+    return _validated(entry, [protocol.output_settings for protocol in PROTOCOLS], info)
 
 
-def _validated(table: Any, models: list[type[Section]], info: ValidationInfo) -> Any:
-    """Read a table with the model of the protocol that claims it. `models` has one for each protocol."""
-    if not isinstance(table, Mapping):
-        return table
-    # A misspelt key may be the very one that would have chosen another protocol.
-    known_keys = dict.fromkeys(key for model in reversed(models) for key in model.model_fields)
-    for key in table:
-        check_key(key, known_keys)
-    model = next(model for model, protocol in zip(models, PROTOCOLS, strict=True) if protocol.claims(table))
-    return model.model_validate(table, context=info.context)
+def _validated(entry: Any, models: list[type[Section]], info: ValidationInfo) -> Any:
+    """Read an `[[input]]` or `[[output]]` with the model, among `models`, of the protocol that claims it."""
+    if not isinstance(entry, Mapping):
+        return entry
+    model = next(model for model, protocol in zip(models, PROTOCOLS, strict=True) if protocol.claims(entry))
+    if model is models[-1]:
+        # No other protocol has claimed it, perhaps because of a slip such as "subjet". So the nearest valid
+        # key is looked for among the keys of all protocols. Of equally near keys, C37.118's is named.
+        all_keys = [key for each in reversed(models) for key in each.model_fields]
+        for key in entry:
+            check_key(key, all_keys)
+    return model.model_validate(entry, context=info.context)
 
 
 class OfflineSettings(Settings):

@@ -4,7 +4,8 @@
                            |
                            +-> output stages -> select -> resample -> an output's adapter
 
-`select` and `resample` follow each output's own settings, and `outputs/shape.py` makes them.
+Each feed makes its own instances. `select` and `resample` follow an output's own settings, and
+`outputs/shape.py` makes them.
 """
 
 from collections.abc import Sequence
@@ -22,7 +23,8 @@ from pdcd.stages.mark_picked import MarkPicked
 def measurement_stages(settings: Settings) -> list[Stage]:
     """Return the stages that settle what was measured, for the outputs and the applications alike.
 
-    They also get blocks ahead of their time, for interpolation. So each must treat a row by itself.
+    To interpolate across a gap, the block after the gap passes through these stages early, and then again in
+    its own slot. So these stages must not remember earlier rows.
     """
     return [Check()]
 
@@ -51,8 +53,10 @@ class Chain(Stage):
         return table
 
     def take_over(self, earlier: Self) -> None:
-        """Let each stage take over from the earlier stage of its own class."""
-        earlier_stages = {type(stage): stage for stage in earlier._stages}
+        """Let each stage take over from an earlier stage of its own class, the first from the first."""
+        unclaimed = list(earlier._stages)
         for stage in self._stages:
-            if type(stage) in earlier_stages:
-                stage.take_over(earlier_stages[type(stage)])
+            predecessor = next((each for each in unclaimed if type(each) is type(stage)), None)
+            if predecessor:
+                unclaimed.remove(predecessor)
+                stage.take_over(predecessor)

@@ -17,8 +17,9 @@ _LARGEST_ANGLE = 3.1417  # rad; a little over pi, so that a rounded pi is passed
 
 
 class Check(Stage):
-    """Every value passes through this stage, live or from a recording. It remembers nothing.
+    """Judges every table, live or from a recording, and remembers nothing.
 
+    Only what is shown or passed on as it was sent skips this stage: `tap`, `decode` and `forward`.
     `carried` says by column which signals the source has at all, for a table that has only some.
     """
 

@@ -7,6 +7,7 @@ import time
 import pytest
 
 from c37118 import Codec
+from pdcd.alignment.leap_watch import LeapWatch
 from synchrod.times import parse_time
 from tests.support import wire
 from tests.support.pdc import OUTPUT, magnitudes, now_slot, ready, start, stats, table
@@ -38,6 +39,16 @@ def test_a_leap_second_loses_no_frame(daemons, step):
         received = consumer.take(len(numbers))
     assert [magnitudes(raw, 3) for raw in received] == [[n + 200] * 3 for n in numbers]
     assert [raw[6:14] for raw in received[50:]] == [frame(1, n)[6:14] for n in numbers[50:]]
+
+
+def test_stamps_come_out_as_they_went_in_after_one_leap_and_another_that_was_withdrawn():
+    watch, second = LeapWatch(), 10**9
+    watch.look(parse_time("2030-07-01") - 30 * second, [0x10])
+    for time_quality in (0x10, 0):
+        watch.look(parse_time("2031-01-01") - 30 * second, [time_quality])
+    stamp = parse_time("2031-01-01") + 5 * second
+    assert watch.continuous(stamp, 0, 0) == stamp + second
+    assert watch.leaps.utc(watch.continuous(stamp, 0, 0)) == stamp
 
 
 def test_field_faults_cost_a_good_stream_nothing_and_are_named(daemons):

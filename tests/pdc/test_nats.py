@@ -198,6 +198,7 @@ def test_an_input_that_loses_its_place_takes_all_that_is_new_and_nothing_old(dae
     ("settings", "cause"),
     [
         ('[[input]]\nurl = "nats://127.0.0.1"', 'write subject = "NAME"'),
+        ('[[input]]\nurl = "nats://127.0.0.1"\nport = 4222', 'write subject = "NAME"'),
         ('[[input]]\nsubject = "a.*"', "one word"),
         ('[[input]]\nsubject = "a"\nurl = "127.0.0.1"', "takes no url"),
         ('[[input]]\nsubject = "a"\n[[output]]\nsubject = "a"', "both an input and an output"),

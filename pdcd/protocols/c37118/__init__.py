@@ -10,41 +10,41 @@ from c37118.net.endpoint import TCP_PUSH, UDP_PUSH, parse_endpoint
 from c37118.net.ports import Ports
 from pdcd.model.adapters import InputListener
 from pdcd.protocols.base import StreamProtocol
-from pdcd.protocols.c37118.input import LinkInput
-from pdcd.protocols.c37118.output import LinkOutput
-from pdcd.protocols.c37118.settings import LinkInputSettings, LinkOutputSettings
+from pdcd.protocols.c37118.input import C37118Input
+from pdcd.protocols.c37118.output import C37118Output
+from pdcd.protocols.c37118.settings import C37118InputSettings, C37118OutputSettings
 from pdcd.settings import Settings
 from synchrod.links import check_listeners, is_loopback, link_doubts
 from synchrod.servers import Servers
 
 
-class C37118Protocol(StreamProtocol[LinkInputSettings, LinkOutputSettings]):
+class C37118Protocol(StreamProtocol[C37118InputSettings, C37118OutputSettings]):
     """Holds the outputs' servers, and the ports on which several inputs may listen together."""
 
-    input_settings = LinkInputSettings
-    output_settings = LinkOutputSettings
+    input_settings = C37118InputSettings
+    output_settings = C37118OutputSettings
 
     def __init__(self) -> None:
         self._ports = Ports()
         self._servers = Servers("pdcd")
-        self._outputs: dict[Server, LinkOutput] = {}
+        self._outputs: dict[Server, C37118Output] = {}
 
     @staticmethod
-    def claims(table: Mapping[str, Any]) -> bool:
+    def claims(entry: Mapping[str, Any]) -> bool:
         """It takes whatever no other protocol has claimed."""
         return True
 
-    def make_input(self, settings: LinkInputSettings, address: str, listener: InputListener) -> LinkInput:
+    def make_input(self, settings: C37118InputSettings, address: str, listener: InputListener) -> C37118Input:
         """Return an adapter for the link to this URL."""
-        return LinkInput(settings, address, listener, self._ports)
+        return C37118Input(settings, address, listener, self._ports)
 
     @asynccontextmanager
-    async def changing_to(self, settings: Settings) -> AsyncIterator[Sequence[LinkOutput]]:
+    async def changing_to(self, settings: Settings) -> AsyncIterator[Sequence[C37118Output]]:
         """An output keeps its server while the keys of its link stay the same."""
         wanted = self.outputs_of(settings)
         async with self._servers.changing_to(wanted) as servers:
             outputs = [
-                self._outputs.get(server) or LinkOutput(server, entry)
+                self._outputs.get(server) or C37118Output(server, entry)
                 for server, entry in zip(servers, wanted, strict=True)
             ]
             yield outputs

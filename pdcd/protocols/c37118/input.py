@@ -13,15 +13,17 @@ from c37118.net.endpoint import UDP_PUSH
 from c37118.net.link import Link
 from c37118.net.ports import Ports
 from pdcd.model.adapters import InputAdapter, InputListener
-from pdcd.protocols.c37118.settings import LinkInputSettings
+from pdcd.protocols.c37118.settings import C37118InputSettings
 
 log = logging.getLogger("pdcd")
 
 
-class LinkInput(InputAdapter):
+class C37118Input(InputAdapter):
     """Each attempt is a new `Link`, which does the handshake and watches for silence."""
 
-    def __init__(self, settings: LinkInputSettings, url: str, listener: InputListener, ports: Ports) -> None:
+    def __init__(
+        self, settings: C37118InputSettings, url: str, listener: InputListener, ports: Ports
+    ) -> None:
         self._settings = settings
         self._listener = listener
         self._options = settings.receiver_options(url)

@@ -3,15 +3,15 @@
 from c37118 import Config, ConfigFrame, EncodeError, Server
 from c37118.codec import encode_config_frame
 from pdcd.protocols.base import FrameAdapter
-from pdcd.protocols.c37118.settings import LinkOutputSettings
+from pdcd.protocols.c37118.settings import C37118OutputSettings
 from synchrod.metrics import Status
 from synchrod.servers import server_status
 
 
-class LinkOutput(FrameAdapter):
+class C37118Output(FrameAdapter):
     """Hands the frames to a `Server`, which answers the clients and keeps a queue for each."""
 
-    def __init__(self, server: Server, settings: LinkOutputSettings) -> None:
+    def __init__(self, server: Server, settings: C37118OutputSettings) -> None:
         self.server = server
         self.settings = settings
 

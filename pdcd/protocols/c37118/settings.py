@@ -13,7 +13,7 @@ from synchrod.links import LinkSettings, OutputLinkSettings, Url
 from synchrod.settings import AnyCase
 
 
-class LinkInputSettings(LinkSettings, InputSettings):
+class C37118InputSettings(LinkSettings, InputSettings):
     """An input with one `url`, or with several as redundant paths."""
 
     url: Annotated[tuple[Url, ...], OneOrMore, Field(min_length=1, max_length=4)]
@@ -43,7 +43,7 @@ class LinkInputSettings(LinkSettings, InputSettings):
         return self
 
 
-class LinkOutputSettings(OutputSettings, OutputLinkSettings):
+class C37118OutputSettings(OutputSettings, OutputLinkSettings):
     """An output with a `url`."""
 
     sends_frames: ClassVar[bool] = True

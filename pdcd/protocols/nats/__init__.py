@@ -12,9 +12,9 @@ from pdcd.model.adapters import InputListener
 from pdcd.model.records import Record
 from pdcd.protocols.base import StreamProtocol
 from pdcd.protocols.nats.connection import Broker
-from pdcd.protocols.nats.input import SubjectInput
-from pdcd.protocols.nats.output import SubjectOutput
-from pdcd.protocols.nats.settings import SubjectInputSettings, SubjectOutputSettings, has_broker_url
+from pdcd.protocols.nats.input import NatsInput
+from pdcd.protocols.nats.output import NatsOutput
+from pdcd.protocols.nats.settings import NatsInputSettings, NatsOutputSettings, has_broker_url
 from pdcd.protocols.nats.spool import Message, Spool
 from pdcd.settings import Settings
 from synchrod.errors import UsageError
@@ -24,47 +24,46 @@ from synchrod.metrics import Status
 _FINDING_IDENTITY = ("state", "start", "signal", "scope", "pmus", "pair", "channel")
 
 
-class NatsProtocol(StreamProtocol[SubjectInputSettings, SubjectOutputSettings]):
+class NatsProtocol(StreamProtocol[NatsInputSettings, NatsOutputSettings]):
     """Holds the one connection to the broker, for as long as something has a subject."""
 
-    input_settings = SubjectInputSettings
-    output_settings = SubjectOutputSettings
+    input_settings = NatsInputSettings
+    output_settings = NatsOutputSettings
 
     def __init__(self) -> None:
         self._broker: Broker | None = None
-        self._outputs: dict[tuple[str, str], SubjectOutput] = {}  # by subject and encoding
+        self._outputs: dict[tuple[str, str], NatsOutput] = {}  # by subject and encoding
         self._findings_subject: str | None = None
         self._findings: Spool | None = None
         self._closing: set[asyncio.Task[None]] = set()
 
     @staticmethod
-    def claims(table: Mapping[str, Any]) -> bool:
-        """It takes a table with a `subject`; and one with a broker's URL, to say what to write instead."""
-        return "subject" in table or has_broker_url(table)
+    def claims(entry: Mapping[str, Any]) -> bool:
+        """It takes an entry with a `subject`; and one with a broker's URL, to say what to write instead."""
+        return "subject" in entry or has_broker_url(entry)
 
-    def make_input(
-        self, settings: SubjectInputSettings, address: str, listener: InputListener
-    ) -> SubjectInput:
+    def make_input(self, settings: NatsInputSettings, address: str, listener: InputListener) -> NatsInput:
         """Return an adapter that reads the input's subject."""
         assert self._broker is not None
-        return SubjectInput(settings, listener, self._broker)
+        return NatsInput(settings, listener, self._broker)
 
     @asynccontextmanager
-    async def changing_to(self, settings: Settings) -> AsyncIterator[Sequence[SubjectOutput]]:
+    async def changing_to(self, settings: Settings) -> AsyncIterator[Sequence[NatsOutput]]:
         """An output keeps its spool while its subject and encoding stay the same."""
         broker = self._broker_for(settings)
-        outputs: dict[tuple[str, str], SubjectOutput] = {}
+        outputs: dict[tuple[str, str], NatsOutput] = {}
         for entry in self.outputs_of(settings):
             assert broker is not None
             key = (entry.subject, entry.encoding)
-            outputs[key] = self._outputs.get(key) or SubjectOutput(entry, broker)
+            outputs[key] = self._outputs.get(key) or NatsOutput(entry, broker)
         try:
             yield list(outputs.values())
         except BaseException:
             self._close_later([new.spool for key, new in outputs.items() if key not in self._outputs])
             raise
         self._switch_to(broker, outputs)
-        self._findings_subject = settings.analytics.subject
+        if settings.has_applications:  # those that a reload switches off still end their findings
+            self._findings_subject = settings.analytics.subject
 
     def _broker_for(self, settings: Settings) -> Broker | None:
         if not self._uses_broker(settings):
@@ -73,7 +72,7 @@ class NatsProtocol(StreamProtocol[SubjectInputSettings, SubjectOutputSettings]):
             raise UsageError("a change of [nats] needs a restart")
         return self._broker or Broker(settings.nats)
 
-    def _switch_to(self, broker: Broker | None, outputs: dict[tuple[str, str], SubjectOutput]) -> None:
+    def _switch_to(self, broker: Broker | None, outputs: dict[tuple[str, str], NatsOutput]) -> None:
         leaving = [old.spool for key, old in self._outputs.items() if key not in outputs]
         if broker:
             self._close_later(leaving)

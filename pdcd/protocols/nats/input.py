@@ -19,7 +19,7 @@ from pdcd.model.adapters import InputAdapter, InputListener
 from pdcd.protocols.nats.connection import TIMEOUT, Broker, describe_error, stop
 from pdcd.protocols.nats.consumer import OrderedReader
 from pdcd.protocols.nats.output import CONFIG_HEADER, CONTENT_TYPES
-from pdcd.protocols.nats.settings import SubjectInputSettings
+from pdcd.protocols.nats.settings import NatsInputSettings
 from synchrod.extras import import_extra
 
 log = logging.getLogger("pdcd")
@@ -31,12 +31,12 @@ _CONFIGS_KEPT = 8
 _DIFFERENT_LAYOUTS = "its publishers have different layouts"
 
 
-class SubjectInput(InputAdapter):
+class NatsInput(InputAdapter):
     """Reads the frames that another pdcd's output publishes."""
 
     delivers_in_order: ClassVar[bool] = True
 
-    def __init__(self, settings: SubjectInputSettings, listener: InputListener, broker: Broker) -> None:
+    def __init__(self, settings: NatsInputSettings, listener: InputListener, broker: Broker) -> None:
         self._settings = settings
         self._listener = listener
         self._broker = broker

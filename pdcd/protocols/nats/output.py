@@ -18,7 +18,7 @@ from c37118.timing import join_time
 from pdcd.model.records import block_record
 from pdcd.protocols.base import FrameAdapter
 from pdcd.protocols.nats.connection import Broker
-from pdcd.protocols.nats.settings import SubjectOutputSettings
+from pdcd.protocols.nats.settings import NatsOutputSettings
 from pdcd.protocols.nats.spool import Message, Spool
 from synchrod.metrics import Status
 from synchrod.times import format_time
@@ -29,10 +29,10 @@ _CONFIG_REPEAT = 5  # s, so that the configuration is soon there again after a p
 _DAY = 86_400  # s
 
 
-class SubjectOutput(FrameAdapter):
-    """It has no clients of its own, so a new layout starts at once."""
+class NatsOutput(FrameAdapter):
+    """Publishes an output's frames. Each message names its configuration, so no notice is given."""
 
-    def __init__(self, settings: SubjectOutputSettings, broker: Broker) -> None:
+    def __init__(self, settings: NatsOutputSettings, broker: Broker) -> None:
         self.spool = Spool(broker, f"output {settings.address}")
         self._settings = settings
         self._broker = broker
@@ -57,15 +57,11 @@ class SubjectOutput(FrameAdapter):
         self.spool.add(self._messages.data_message(frame))
 
     def status(self) -> Status:
-        """Return the spool's counters. Those of a server's clients are 0."""
+        """Return the spool's counters."""
         return {
             "sent": self.spool.sent,
             "dropped": self.spool.dropped,
-            "refused": 0,
-            "ignored": 0,
             "problem": self.spool.problem,
-            "client_count": 0,
-            "clients": [],
             "spooled": len(self.spool),
             "duplicates": self.spool.duplicates,
         }
@@ -74,7 +70,7 @@ class SubjectOutput(FrameAdapter):
 class _MessageMaker:
     """Makes the messages of one configuration."""
 
-    def __init__(self, config: Config, settings: SubjectOutputSettings, broker: Broker) -> None:
+    def __init__(self, config: Config, settings: NatsOutputSettings, broker: Broker) -> None:
         self._config = config
         self._is_json = settings.encoding == "json"
         self._layout = frame_layout(config)

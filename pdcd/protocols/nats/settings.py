@@ -13,9 +13,9 @@ from synchrod.links import OutputLinkSettings
 from synchrod.settings import AnyCase, Section
 
 
-def has_broker_url(table: Mapping[str, Any]) -> bool:
+def has_broker_url(entry: Mapping[str, Any]) -> bool:
     """Return whether someone has written the broker's address as a `url`."""
-    return "nats://" in str(table.get("url", "")).lower()
+    return "nats://" in str(entry.get("url", "")).lower()
 
 
 class _OnSubject(Section):
@@ -23,19 +23,19 @@ class _OnSubject(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_keys_of_links(cls, table: Any) -> Any:
-        if not isinstance(table, Mapping):
-            return table
-        if has_broker_url(table):
+    def _refuse_keys_of_links(cls, entry: Any) -> Any:
+        if not isinstance(entry, Mapping):
+            return entry
+        if has_broker_url(entry):
             raise ValueError(
                 'a broker is named in [nats] servers; here, write subject = "NAME" in place of url'
             )
-        if given := [key for key in OutputLinkSettings.model_fields if key in table]:
+        if given := [key for key in OutputLinkSettings.model_fields if key in entry]:
             raise ValueError(f"subject uses the broker's connection, so it takes no {given[0]}")
-        return table
+        return entry
 
 
-class SubjectInputSettings(_OnSubject, InputSettings):
+class NatsInputSettings(_OnSubject, InputSettings):
     """An input that reads a subject."""
 
     @property
@@ -44,7 +44,7 @@ class SubjectInputSettings(_OnSubject, InputSettings):
         return (f"nats:{self.subject}",)
 
 
-class SubjectOutputSettings(_OnSubject, OutputSettings):
+class NatsOutputSettings(_OnSubject, OutputSettings):
     """An output that publishes on a subject."""
 
     sends_frames: ClassVar[bool] = True
