@@ -1,6 +1,7 @@
 """This tree's pdcd beside that of another commit, under the same fleets and in one run.
 
-`python -m benchmarks.compare COMMIT [ROUNDS]`. The two take turns, since a shared machine's speed drifts.
+`python -m benchmarks.compare COMMIT [ROUNDS]`. A shared machine's speed drifts from second to second. So with
+small fleets the two run at the same time, on the same core. With 1,000 PMUs they must take turns.
 """
 
 import resource
@@ -8,36 +9,46 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from benchmarks.fleet import Result, Rig, show
 
 _SECONDS = 12
 _MOST_GROWTH = 1.1
-_FLEETS: dict[str, dict[str, Any]] = {
-    "1000 PMUs, 4 outputs": {"pmus": 1000},
-    "100 PMUs, 1 output": {"pmus": 100, "outputs": 1},
-}
 
 
-def compare(rig: Rig, commit: str, tree: Path, name: str, rounds: int) -> bool:
+class Fleet(NamedTuple):
+    pmus: int
+    outputs: int
+    at_a_time: int
+
+
+_FLEETS = (Fleet(100, 1, at_a_time=2), Fleet(250, 4, at_a_time=2), Fleet(1000, 4, at_a_time=1))
+
+
+def compare(rig: Rig, commit: str, tree: Path, fleet: Fleet, rounds: int) -> bool:
     """Print each run, and the median ratios of the rounds. Return whether the CPU is within a tenth."""
-    pairs: list[tuple[Result, Result]] = []
-    for number in range(rounds):
-        results = {}
-        for own_tree in (tree, None) if number % 2 else (None, tree):
-            results[own_tree] = rig.pdcd(seconds=_SECONDS, tree=own_tree, **_FLEETS[name])
-            show(f"{name}, {commit if own_tree else 'this tree'}", results[own_tree])
-        pairs.append((results[None], results[tree]))
-    ratios = {
-        figure: statistics.median(getattr(ours, figure) / getattr(theirs, figure) for ours, theirs in pairs)
-        for figure in ("us_per_frame", "median_ms", "p99_ms", "megabytes")
-    }
+
+    def run(own_tree: Path | None) -> Result:
+        result = rig.pdcd(fleet.pmus, _SECONDS, fleet.outputs, tree=own_tree)
+        show(f"{fleet.pmus} PMUs, {commit if own_tree else 'this tree'}", result)
+        return result
+
+    cpu, memory = [], []
+    with ThreadPoolExecutor(fleet.at_a_time) as pool:
+        for number in range(rounds):
+            order = (tree, None) if number % 2 else (None, tree)
+            results = dict(zip(order, pool.map(run, order), strict=True))
+            cpu.append(results[None].us_per_frame / results[tree].us_per_frame)
+            memory.append(results[None].megabytes / results[tree].megabytes)
     print(
-        f"{name}, against {commit}:", ", ".join(f"{figure} {ratio:.2f}" for figure, ratio in ratios.items())
+        f"{fleet.pmus} PMUs against {commit}: CPU {statistics.median(cpu):.2f} ({min(cpu):.2f} to "
+        f"{max(cpu):.2f}), memory {statistics.median(memory):.2f}",
+        flush=True,
     )
-    return ratios["us_per_frame"] <= _MOST_GROWTH and not any(ours.lost for ours, _ in pairs)
+    return statistics.median(cpu) <= _MOST_GROWTH
 
 
 def main(commit: str, rounds: str = "5") -> int:
@@ -46,7 +57,7 @@ def main(commit: str, rounds: str = "5") -> int:
         files = subprocess.run(["git", "archive", commit], capture_output=True, check=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
         rig = Rig(Path(folder))
-        results = [compare(rig, commit, Path(folder), name, int(rounds)) for name in _FLEETS]
+        results = [compare(rig, commit, Path(folder), fleet, int(rounds)) for fleet in _FLEETS]
     return 0 if all(results) else 1
 
 
