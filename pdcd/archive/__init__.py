@@ -6,5 +6,5 @@ frames holds *runs*: the frames of one *stream*, back to back. A stream is one i
 - The format: `blocks`, `runs`, `streams` and `segments`.
 - Writing: `recorder` takes the frames and `writer` appends them. `upkeep` has old segments packed or deleted.
 - Reading: `index` finds the segments, `run_reader` reads their runs, `placing` puts the frames into rows,
-  and `reader` joins these steps.
+  and `reader` joins these steps. `arrivals` tells from the order of the frames when a recording ran.
 """

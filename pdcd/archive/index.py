@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from c37118.timing import SECOND
+from pdcd.archive.arrivals import spans_of_right_frames
 from pdcd.archive.histories import PmuHistory, trace_histories
 from pdcd.archive.segments import Catalogue, Contents, Span, join_spans
 from pdcd.archive.streams import parse_line
@@ -40,14 +41,14 @@ class ArchiveIndex:
         last = max(span.last for span in self._spans)
         return first * SECOND, (last + 1) * SECOND
 
+    @property
+    def has_wrong_time(self) -> bool:
+        """Whether it describes any stream of frames whose time was judged wrong."""
+        return any(stream.has_wrong_time for stream in self.streams.values())
+
     def main_extent_ns(self) -> tuple[int, int]:
-        """Return the extent without the frames that a wrong clock has put far away, and warn of those."""
-        main_spans = [
-            _fullest(join_spans(contents.spans, _LONGEST_GAP_IN_SEGMENT))
-            for contents in self._contents.values()
-            if contents.spans
-        ]
-        main = _fullest(join_spans(main_spans, _LONGEST_GAP_IN_ARCHIVE))
+        """Return the extent without the frames that a wrong clock has put outside, and warn of those."""
+        main = self._main_span()
         strays = [span for span in self._spans if span.last < main.first or span.first > main.last]
         if strays:
             log.warning(
@@ -57,6 +58,28 @@ class ArchiveIndex:
                 format_time(min(strays).first * SECOND),
             )
         return main.first * SECOND, (main.last + 1) * SECOND
+
+    def _main_span(self) -> Span:
+        """Return the fullest era, without the frames that were judged wrong, unless there are no others.
+
+        A segment's spans count those frames too, and only reading the segment tells them apart. So a segment
+        that may have some is read if it decides an end of the era, or seems to lie outside.
+        """
+        spans = {segment: contents.spans for segment, contents in self._contents.items() if contents.spans}
+        wrong_keys = {key for key, stream in self.streams.items() if stream.has_wrong_time}
+        unread = {segment for segment in spans if not wrong_keys.isdisjoint(self._contents[segment].keys)}
+        eras = {segment: _fullest_era(own, _LONGEST_GAP_IN_SEGMENT) for segment, own in spans.items()}
+        main = of_all_frames = _fullest_era(eras.values(), _LONGEST_GAP_IN_ARCHIVE)
+        while doubtful := [segment for segment in unread if not _is_inside(eras[segment], main)]:
+            for segment in doubtful:
+                unread.remove(segment)
+                del eras[segment]
+                if right_spans := spans_of_right_frames(segment, self.streams):
+                    eras[segment] = _fullest_era(right_spans, _LONGEST_GAP_IN_SEGMENT)
+            if not eras:
+                return of_all_frames
+            main = _fullest_era(eras.values(), _LONGEST_GAP_IN_ARCHIVE)
+        return main
 
     def last_written_ns(self) -> int:
         """Return when the newest segment was last written to, by the host's clock."""
@@ -101,6 +124,10 @@ def _read_contents(catalogue: Catalogue, segments: Sequence[Path]) -> Iterator[t
         yield segment, contents
 
 
-def _fullest(spans: Sequence[Span]) -> Span:
-    """Return the span with the most frames; of equals, the latest."""
-    return max(spans, key=lambda span: (span.frames, span.first))
+def _fullest_era(spans: Iterable[Span], longest_gap: int) -> Span:
+    """Join the spans across gaps of so many seconds. Return that with most frames; of equals, the latest."""
+    return max(join_spans(spans, longest_gap), key=lambda span: (span.frames, span.first))
+
+
+def _is_inside(span: Span, era: Span) -> bool:
+    return era.first < span.first and span.last < era.last

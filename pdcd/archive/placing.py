@@ -5,10 +5,11 @@ A `StreamPlacer` finds the slot of each frame of one stream, decodes the frames,
 instant, from redundant paths or from a clock that repeats a second. Each copy has a *rank*, and the lowest
 rank wins. In the order of their weight, the rules are:
 
-1. The lower `quality.badness` of STAT as it was sent. Redundant paths are compared so in the live stream.
-2. A good block before a flawed one, once they are judged.
-3. The true second before an inserted leap second that has the same stamps.
-4. The copy that came first.
+1. Any other copy before one whose time was judged wrong live.
+2. The lower `quality.badness` of STAT as it was sent. Redundant paths are compared so in the live stream.
+3. A good block before a flawed one, once they are judged.
+4. The true second before an inserted leap second that has the same stamps.
+5. The copy that came first.
 """
 
 from collections import Counter
@@ -31,6 +32,7 @@ from pdcd.stages.check import Check
 
 _Ranks = NDArray[np.uint16]
 
+_WRONG_TIME = 0x8000  # is added to the rank of a block whose time was judged wrong; other ranks are lower
 _NO_BLOCK = 0xFFFF  # a rank that every block beats
 _NO_TIME_QUALITY = 0xFF  # a byte that every frame's clock matches or beats
 
@@ -52,6 +54,7 @@ class _RankedFrames(NamedTuple):
     time_quality: Bytes
     ranks: _Ranks  # by frame and block
     stride: int  # slots from one of the stream's frames to the next
+    has_wrong_time: bool
 
 
 class _Placement(NamedTuple):
@@ -75,9 +78,13 @@ class TableBuilder:
         self._ranks = np.full((len(signals.pmus), rows), _NO_BLOCK, np.uint16)
         self._strides = np.ones(self._ranks.shape, np.int64)
         self._time_quality = np.full(rows, _NO_TIME_QUALITY, np.uint8)
+        self._wrong_frames: list[tuple[Integers, Bytes]] = []  # their rows and their time quality
 
     def add(self, frames: _RankedFrames, routes: list[_Route]) -> int:
-        """Write the routed blocks of these frames, and return how many copies have lost to a better one."""
+        """Write the routed blocks of these frames, and return how many copies have lost to a better one.
+
+        A copy with a wrong time is expected to lose, and is not counted.
+        """
         rows = frames.slots - self.first_slot
         is_unbroken = rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
         stretch = slice(int(rows[0]), int(rows[-1]) + 1)
@@ -95,7 +102,10 @@ class TableBuilder:
                 self._strides[route.pmu, stretch] = frames.stride
             else:
                 losers += self._add_best_copies(frames, rows, route)
-        self._keep_best_time_quality(frames.time_quality, rows)
+        if frames.has_wrong_time:
+            self._wrong_frames.append((rows, frames.time_quality))
+        else:
+            self._keep_best_time_quality(frames.time_quality, rows)
         return losers
 
     def _keep_best_time_quality(self, time_quality: Bytes, rows: Integers) -> None:
@@ -114,18 +124,26 @@ class TableBuilder:
         winners = best[ranks[best] < held_ranks[rows[best]]]
         won_rows = rows[winners]
         replaced_rows = won_rows[held_ranks[won_rows] != _NO_BLOCK]
+        losers = np.count_nonzero(ranks < _WRONG_TIME) - np.count_nonzero(ranks[winners] < _WRONG_TIME)
+        losers += np.count_nonzero(held_ranks[replaced_rows] < _WRONG_TIME)
         if len(replaced_rows):  # the replaced copy may have had channels that this stream lacks
             self._columns[np.ix_(self._signals.columns_of([route.pmu]), replaced_rows)] = np.nan
         self._columns[np.ix_(route.targets, won_rows)] = frames.values[winners].T[route.sources]
         held_ranks[won_rows] = ranks[winners]
         self._strides[route.pmu, won_rows] = frames.stride
-        return int((ranks != _NO_BLOCK).sum()) - len(winners) + len(replaced_rows)
+        return int(losers)
 
     def finish(self) -> PhasorTable:
         """Return the rows in which any PMU is present."""
         present = (self._ranks != _NO_BLOCK).T
         rows = np.flatnonzero(present.any(axis=1))
         kept = _as_slice_if_unbroken(rows)
+        has_wrong_time = None
+        if self._wrong_frames:
+            has_wrong_time = (present & (self._ranks.T >= _WRONG_TIME))[kept]
+        for wrong_rows, time_quality in self._wrong_frames:  # they speak only for a row with no other frame
+            is_alone = self._time_quality[wrong_rows] == _NO_TIME_QUALITY
+            self._time_quality[wrong_rows[is_alone]] = time_quality[is_alone]
         return PhasorTable(
             self._signals,
             self.first_slot + rows,
@@ -133,6 +151,7 @@ class TableBuilder:
             present[kept],
             self._time_quality[kept],
             self._strides.T[kept],
+            has_wrong_time=has_wrong_time,
         )
 
 
@@ -214,12 +233,18 @@ class StreamPlacer:
         signals = self._signals
         values = self._layout.decode(frames.tobytes(), len(frames))
         present = np.ones((len(frames), len(signals.pmus)), bool)
-        timing = BlockTiming(time_quality[:, np.newaxis], is_moved[:, np.newaxis])
+        has_wrong_time = self._stream.has_wrong_time
+        timing = BlockTiming(
+            time_quality[:, np.newaxis], is_moved[:, np.newaxis], is_wrong=present if has_wrong_time else None
+        )
         table = PhasorTable(signals, slots, values, present, time_quality, block_timing=timing)
         sent_stats = table.stats
         table = self._check.process(table)
         stride = stride_of(self._stream.config.rate, signals.rate)
-        return _RankedFrames(slots, table.values, time_quality, _ranks(table, sent_stats), stride)
+        ranks = _ranks(table, sent_stats)
+        if has_wrong_time:
+            ranks |= _WRONG_TIME
+        return _RankedFrames(slots, table.values, time_quality, ranks, stride, has_wrong_time)
 
 
 def _ranks(judged: PhasorTable, sent_stats: Integers) -> _Ranks:

@@ -11,12 +11,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from c37118.timing import SECOND, slot_time
+from pdcd.archive.arrivals import running_time
 from pdcd.archive.index import ArchiveIndex
 from pdcd.archive.placing import StreamPlacer, TableBuilder
 from pdcd.archive.run_reader import RunReader
 from pdcd.archive.segments import join_spans
 from pdcd.model.choice import choose_pmus
 from pdcd.model.historian import USUAL_CELLS, Historian, Request, nothing_in_range
+from pdcd.model.quality import FAR_OFF_GRID_NS
 from pdcd.model.signals import SignalList
 from pdcd.model.table import PhasorTable
 from synchrod.errors import Failure, UsageError
@@ -34,25 +36,45 @@ def open_archive(path: Path, segments: Sequence[Path], request: Request) -> Hist
     has_no_bounds = request.start_ns is None and request.end_ns is None
     if has_no_bounds and request.seconds is not None:
         first_ns, end_ns = index.main_extent_ns()
-        extent_ns = (first_ns, _after_newest_frame(index, first_ns, end_ns))
+        extent_ns = (first_ns, _after_last_frame(index, first_ns, _present_ns(index, first_ns, end_ns)))
     elif has_no_bounds and request.one_era:
         extent_ns = index.main_extent_ns()
+        if index.has_wrong_time:  # such frames may fill the rest of the first and the last second
+            extent_ns = (_at_first_frame(index, *extent_ns), _after_last_frame(index, *extent_ns))
     else:
         extent_ns = index.extent_ns()
     return ArchiveHistorian(index, request, extent_ns)
 
 
-def _after_newest_frame(index: ArchiveIndex, first_ns: int, end_ns: int) -> int:
-    """Return the time of the slot after the newest frame, in nanoseconds.
-
-    A fast clock's stamps lie after the last write, and do not count.
-    """
+def _present_ns(index: ArchiveIndex, first_ns: int, end_ns: int) -> int:
+    """Return the time at which the recording ends, in nanoseconds. A fast clock's stamps lie after it."""
+    present_ns = end_ns
     written_ns = index.last_written_ns()
-    is_clock_fast = first_ns < written_ns and 0 < end_ns - written_ns < _MOST_CLOCK_LEAD
-    newest_ns = written_ns if is_clock_fast else end_ns
-    tail = ArchiveHistorian(index, Request(newest_ns - 2 * SECOND, newest_ns), (first_ns, end_ns))
-    end_slot = max((int(table.slots[-1]) + 1 for table in tail.tables()), default=tail.end_slot)
-    return slot_time(end_slot, tail.signals.rate)
+    if first_ns < written_ns and 0 < end_ns - written_ns < _MOST_CLOCK_LEAD:
+        present_ns = written_ns
+    seconds = range(first_ns // SECOND, end_ns // SECOND)
+    if running := running_time(list(index.spans_within(seconds[0], seconds[-1])), index.streams, seconds):
+        after_last_ns = round(running.last * SECOND) + FAR_OFF_GRID_NS
+        if SECOND < end_ns - after_last_ns < _MOST_CLOCK_LEAD:  # `end_ns` is rounded up to a second
+            present_ns = min(present_ns, after_last_ns)
+    return present_ns
+
+
+def _at_first_frame(index: ArchiveIndex, first_ns: int, end_ns: int) -> int:
+    """Return the time of the first frame from `first_ns` on that was not judged wrong, in nanoseconds."""
+    head = ArchiveHistorian(index, Request(first_ns, first_ns + 2 * SECOND), (first_ns, end_ns))
+    return slot_time(min(_received_slots(head), default=head.first_slot), head.signals.rate)
+
+
+def _after_last_frame(index: ArchiveIndex, first_ns: int, end_ns: int) -> int:
+    """Return the time of the slot after the last such frame before `end_ns`, in nanoseconds."""
+    tail = ArchiveHistorian(index, Request(end_ns - 2 * SECOND, end_ns), (first_ns, end_ns))
+    return slot_time(max(_received_slots(tail), default=tail.end_slot - 1) + 1, tail.signals.rate)
+
+
+def _received_slots(historian: Historian) -> Iterator[int]:
+    for table in historian.tables():
+        yield from table.slots[table.received.any(axis=1)].tolist()
 
 
 class ArchiveHistorian(Historian):
@@ -99,6 +121,16 @@ class ArchiveHistorian(Historian):
                     yield table
                 del table  # so that two are never held at once
         self._index.report(faults)
+
+    def running_slots(self) -> range:
+        """Return the slots from the frames that arrived first to those that arrived last."""
+        seconds = range(self._first_second, self._last_second + 1)
+        running = running_time(list(self._spans), self._index.streams, seconds)
+        if running is None:
+            return super().running_slots()
+        rate = self.signals.rate
+        # A stamp midway between two slots may have gone to either.
+        return range(round(running.first * rate - 0.01), round(running.last * rate + 0.01) + 1)
 
     def _seconds_with_frames(self) -> int:
         spans = join_spans(span for own in self._spans.values() for span in own)

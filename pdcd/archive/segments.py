@@ -9,6 +9,7 @@ import json
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -17,7 +18,7 @@ from pdcd.archive.blocks import HEAD_SIZE, BlockKind, BlockScan, Head, head_at, 
 from pdcd.archive.runs import compress, decompress
 
 SUFFIX = ".seg"
-_NAME = re.compile(r"(?P<number>\d{8,})-\d{8}T\d{6}Z\.seg")
+_NAME = re.compile(r"(?P<number>\d{8,})-(?P<opened>\d{8}T\d{6}Z)\.seg")
 _LONGEST_GAP_IN_SPAN = 60  # s
 _KEY_SIZE = 8  # bytes
 _POSITION_SIZE = 8  # bytes
@@ -49,6 +50,14 @@ class Contents(NamedTuple):
 def segment_name(number: int, opened: float) -> str:
     """Return a segment's file name. The number keeps the order when the host's clock steps back."""
     return f"{number:08}-{datetime.fromtimestamp(opened, UTC):%Y%m%dT%H%M%SZ}{SUFFIX}"
+
+
+def opened_at(segment: Path) -> float | None:
+    """Return the host's time at which a segment was begun, in seconds, if its name still tells."""
+    if name := _NAME.fullmatch(segment.name):
+        with suppress(ValueError):
+            return datetime.fromisoformat(name["opened"]).timestamp()
+    return None
 
 
 def own_segments(folder: Path) -> list[tuple[int, Path]]:

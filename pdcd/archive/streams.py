@@ -12,11 +12,12 @@ from pdcd.archive.segments import key_of
 
 @dataclass(frozen=True, eq=False)
 class RecordedStream:
-    """One input under one configuration."""
+    """One input under one configuration. Frames whose time was judged wrong live are a stream apart."""
 
     input: str  # its name
     config: Config
     freq_is_deviation: bool = False
+    has_wrong_time: bool = False
 
     @cached_property
     def line(self) -> bytes:
@@ -27,6 +28,8 @@ class RecordedStream:
             "freq_is_deviation": self.freq_is_deviation,
             "config": base64.b64encode(config_bytes(self.config)).decode(),
         }
+        if self.has_wrong_time:
+            fields["wrong_time"] = True
         return json.dumps(fields).encode()
 
     @cached_property
@@ -45,7 +48,12 @@ def parse_line(line: bytes) -> RecordedStream:
     try:
         fields = json.loads(line)
         if config := parse_config(base64.b64decode(fields["config"]), fields["id"]):
-            return RecordedStream(str(fields["input"]), config, bool(fields["freq_is_deviation"]))
+            return RecordedStream(
+                str(fields["input"]),
+                config,
+                freq_is_deviation=bool(fields["freq_is_deviation"]),
+                has_wrong_time=bool(fields.get("wrong_time")),
+            )
     except (KeyError, TypeError):
         pass
     raise ValueError("a stream's description cannot be read")

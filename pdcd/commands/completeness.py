@@ -2,17 +2,19 @@
 
 A PMU's *stride* is the number of slots from one of its frames to the next. Two frames that are further apart
 have a gap between them, and the frames that would fit into it are missing. If the rate changes at a gap, the
-slower rate counts. The frames that are expected are those received and those missing.
+slower rate counts. The frames that are expected are those received and those missing. A frame whose time was
+judged wrong is not received. All PMUs are counted over one range, which no single clock can stretch.
 """
 
 import heapq
 import json
-from collections.abc import Iterable
+import logging
 from typing import NamedTuple, TextIO
 
 import numpy as np
 
 from c37118.timing import stride_of
+from pdcd.commands.progress import with_progress
 from pdcd.model import quality
 from pdcd.model.arrays import Integers, Mask
 from pdcd.model.historian import Historian, Request
@@ -20,8 +22,11 @@ from pdcd.model.pmu import Pmu
 from pdcd.model.records import Record
 from pdcd.model.table import PhasorTable
 from synchrod.tables.cells import aligned
-from synchrod.text import describe_duration, printable
+from synchrod.text import describe_duration, listing, printable
 
+log = logging.getLogger("pdcd")
+
+_SPARE_SECONDS = 1  # by which one PMU may have been recorded for longer than the others
 _GAPS_KEPT = 1000  # the longest, for each PMU
 _GAPS_SHOWN = 20
 
@@ -107,29 +112,93 @@ def _divide_up(dividend: int, divisor: int) -> int:
     return -(-dividend // divisor)
 
 
-def survey(historian: Historian, tables: Iterable[PhasorTable], request: Request) -> Record:
-    """Return the report as `--json` prints it. A range with an open end stops at the first or last frame."""
-    signals = historian.signals
+class _Survey:
+    """Counts the frames of every PMU in some slots.
+
+    An open end is drawn in to the outermost frame, unless a wrong clock shows that the recording ran on.
+    """
+
+    def __init__(self, historian: Historian, slots: range, is_start_open: bool, is_end_open: bool) -> None:
+        self._historian = historian
+        self._slots = slots
+        self._awaits_first_frame = is_start_open and slots.start >= historian.first_slot
+        self._is_end_open = is_end_open and slots.stop <= historian.end_slot
+        self._end_slot = slots.stop
+        self._begin_at(slots.start)
+        pmus = len(historian.signals.pmus)
+        self._covered = np.zeros(pmus, np.int64)  # by PMU: the slots that its frames stand for, anywhere
+        self._has_frames_outside = np.zeros(pmus, bool)
+
+    def _begin_at(self, first_slot: int) -> None:
+        signals = self._historian.signals
+        self._first_slot = first_slot
+        self._tallies = [_Tally(pmu, signals.rate, first_slot) for pmu in signals.pmus]
+
+    def add(self, table: PhasorTable) -> None:
+        """Count the next table's frames."""
+        assert table.strides is not None
+        received = table.received
+        is_inside = (table.slots >= self._slots.start) & (table.slots < self._slots.stop)
+        self._covered += table.strides.sum(axis=0, where=received)
+        self._has_frames_outside |= received[~is_inside].any(axis=0)
+        counted = received & is_inside[:, np.newaxis]
+        slots = table.slots[counted.any(axis=1)]
+        if not len(slots):
+            return
+        if self._awaits_first_frame and not self._has_frames_outside.any():
+            self._begin_at(int(slots[0]))
+        self._awaits_first_frame = False
+        if self._is_end_open:
+            self._end_slot = int(slots[-1]) + 1
+        is_good = quality.is_good(table.stats)
+        for pmu, tally in enumerate(self._tallies):
+            rows = counted[:, pmu]
+            tally.add(table.slots[rows], is_good[:, pmu][rows], table.strides[:, pmu][rows])
+
+    @property
+    def is_too_short(self) -> bool:
+        """Whether a PMU has more frames than fit. A wrong clock moves frames, but does not make more."""
+        room = len(self._slots) + _SPARE_SECONDS * self._historian.signals.rate
+        return bool((self._covered[self._has_frames_outside] > room).any())
+
+    def finish(self) -> Record:
+        """Return the report, and warn of the PMUs whose frames were not all counted."""
+        historian = self._historian
+        if strays := [historian.signals.pmus[pmu].label for pmu in np.flatnonzero(self._has_frames_outside)]:
+            self._end_slot = self._slots.stop
+            log.warning(
+                "%s: left out: frames of PMU %s, stamped outside the time in which the others were recorded",
+                historian.path,
+                listing(strays),
+            )
+        return {
+            "start": historian.time_text(self._first_slot),
+            "end": historian.time_text(self._end_slot),
+            "pmus": [tally.finish(historian, self._end_slot) for tally in self._tallies],
+        }
+
+
+def survey(historian: Historian, request: Request) -> Record:
+    """Return the report as `--json` prints it. An open end of the range is where the recording ran."""
     is_start_open = request.seconds is None and request.start_ns is None
     is_end_open = request.seconds is None and request.end_ns is None
-    first_slot, end_slot = historian.first_slot, historian.end_slot
-    tallies = [_Tally(pmu, signals.rate, first_slot) for pmu in signals.pmus]
-    for number, table in enumerate(tables):
-        if number == 0 and is_start_open:
-            first_slot = int(table.slots[0])
-            tallies = [_Tally(pmu, signals.rate, first_slot) for pmu in signals.pmus]
-        if is_end_open:
-            end_slot = int(table.slots[-1]) + 1
-        assert table.strides is not None
-        is_good = quality.is_good(table.stats)
-        for pmu, tally in enumerate(tallies):
-            rows = table.present[:, pmu]
-            tally.add(table.slots[rows], is_good[:, pmu][rows], table.strides[:, pmu][rows])
-    return {
-        "start": historian.time_text(first_slot),
-        "end": historian.time_text(end_slot),
-        "pmus": [tally.finish(historian, end_slot) for tally in tallies],
-    }
+
+    def count(slots: range) -> _Survey:
+        result = _Survey(historian, slots, is_start_open, is_end_open)
+        for table in with_progress(historian):
+            result.add(table)
+        return result
+
+    whole = range(historian.first_slot, historian.end_slot)
+    if is_start_open or is_end_open:
+        running = historian.running_slots()
+        first_slot = running.start if is_start_open else whole.start
+        end_slot = running.stop if is_end_open else whole.stop
+        if first_slot < end_slot:
+            result = count(range(first_slot, end_slot))
+            if not result.is_too_short:  # else the order misleads, as in captures that were joined
+                return result.finish()
+    return count(whole).finish()
 
 
 def write_report(report: Record, as_json: bool, file: TextIO) -> None:

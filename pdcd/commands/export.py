@@ -65,7 +65,7 @@ def report_completeness(path: Path, request: Request, as_json: bool, output: Pat
     """Write each PMU's availability and gaps to `output`, or to standard output."""
     _check_output(path, output)
     with open_recording(path, replace(request, one_era=True)) as historian:
-        report = completeness.survey(historian, with_progress(historian), request)
+        report = completeness.survey(historian, request)
     with open_output(output) as file:
         completeness.write_report(report, as_json, file)
 

@@ -64,6 +64,13 @@ class Historian(ABC):
         the tables, and may read the range again.
         """
 
+    def running_slots(self) -> range:
+        """Return the slots in which the recording ran, as far as the order of arrival tells.
+
+        Frames outside them have the stamps of a clock that disagrees with the others.
+        """
+        return range(self.first_slot, self.end_slot)
+
     def time_text(self, slot: int) -> str:
         """Return the time of a slot in ISO 8601."""
         return format_time(slot_time(slot, self.signals.rate))

@@ -75,6 +75,8 @@ def judge(table: PhasorTable, carried: Mask | None = None) -> None:
             stats |= (timing.time_quality & TimeQuality.CODE != 0) * Stat.SYNC_LOST
         if timing.is_moved is not None:
             stats |= timing.is_moved * Stat.SORTED_BY_ARRIVAL
+        if timing.is_wrong is not None:
+            stats |= timing.is_wrong * Stat.SYNC_LOST
         table.block_timing = None
     freq = table.values[:, signals.freq]
     is_wrong = is_impossible_frequency(freq)

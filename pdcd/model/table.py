@@ -24,6 +24,7 @@ class BlockTiming(NamedTuple):
 
     time_quality: Bytes  # the frame's time quality byte
     is_moved: Mask | None = None  # the frame's stamp was far from the slot that it was put in
+    is_wrong: Mask | None = None  # alignment judged the frame's stamp to be wrong
 
 
 class NextBlocks(NamedTuple):
@@ -49,6 +50,8 @@ class PhasorTable:
     #: Given by alignment when an output interpolates.
     next_blocks: NextBlocks | None = None
     leap_shift_ns: int = 0
+    #: By row and PMU, in an archive that has such blocks: the block's time was judged wrong when it came.
+    has_wrong_time: Mask | None = None
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -72,6 +75,13 @@ class PhasorTable:
     @stats.setter
     def stats(self, stats: Integers) -> None:
         self.values[:, self.signals.stat] = stats
+
+    @property
+    def received(self) -> Mask:
+        """By row and PMU: the block is present, and not one that a wrong clock has put at this instant."""
+        if self.has_wrong_time is None:
+            return self.present
+        return self.present & ~self.has_wrong_time
 
     @property
     def times_ns(self) -> Integers:
@@ -102,6 +112,7 @@ class PhasorTable:
             present=self.present[chosen],
             time_quality=self.time_quality[chosen],
             strides=None if self.strides is None else self.strides[chosen],
+            has_wrong_time=None if self.has_wrong_time is None else self.has_wrong_time[chosen],
         )
 
 

@@ -1,7 +1,9 @@
 """A capture is read by way of a temporary archive, which puts its streams in order."""
 
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 from c37118 import Config, DataFrame
@@ -13,6 +15,7 @@ from pdcd.settings import ArchiveSettings
 from synchrod.progress import progress_bar
 
 _FRAMES_IN_BATCH = 2000
+_FRAMES_IN_SMALL_BATCH = 100
 
 
 def archive_capture(path: Path, folder: Path) -> list[Path]:
@@ -33,17 +36,26 @@ def archive_capture(path: Path, folder: Path) -> list[Path]:
 
 
 def _batches(frames: Iterable[CapturedFrame]) -> Iterator[Batch]:
-    runs: dict[RecordedStream, bytearray] = {}
-    for count, (stream, raw) in enumerate(_data_frames(frames), 1):
-        runs.setdefault(stream, bytearray()).extend(raw)
-        if count % _FRAMES_IN_BATCH == 0:
-            yield _batch(runs)
-            runs = {}
-    yield _batch(runs)
+    """Yield the frames in batches. Those at the two ends are small, to show which frames came together."""
+    data_frames = _data_frames(frames)
+    yield from _small_batches(list(islice(data_frames, _FRAMES_IN_BATCH)))
+    held = list(islice(data_frames, _FRAMES_IN_BATCH))
+    while len(following := list(islice(data_frames, _FRAMES_IN_BATCH))) == _FRAMES_IN_BATCH:
+        yield _batch(held)
+        held = following
+    yield from _small_batches(held + following)
 
 
-def _batch(runs: dict[RecordedStream, bytearray]) -> Batch:
-    return Batch((), [(stream, bytes(frames)) for stream, frames in runs.items()])
+def _small_batches(frames: Sequence[tuple[RecordedStream, bytes]]) -> Iterator[Batch]:
+    for start in range(0, len(frames), _FRAMES_IN_SMALL_BATCH):
+        yield _batch(frames[start : start + _FRAMES_IN_SMALL_BATCH])
+
+
+def _batch(frames: Iterable[tuple[RecordedStream, bytes]]) -> Batch:
+    runs: defaultdict[RecordedStream, list[bytes]] = defaultdict(list)
+    for stream, raw in frames:
+        runs[stream].append(raw)
+    return Batch((), [(stream, b"".join(run)) for stream, run in runs.items()])
 
 
 def _data_frames(frames: Iterable[CapturedFrame]) -> Iterator[tuple[RecordedStream, bytes]]:
