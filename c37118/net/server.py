@@ -85,7 +85,7 @@ class Server:
 
     @property
     def clients(self) -> list[dict[str, object]]:
-        """A snapshot of each client: `address`, `data_on`, `queued` and `dropped`."""
+        """A snapshot of each client: `address`, `data_on`, `config`, `queued` and `dropped`."""
         return [subscriber.snapshot() for subscriber in self._subscribers]
 
     @property

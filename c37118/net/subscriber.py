@@ -81,14 +81,20 @@ class Subscriber(asyncio.Protocol):
         self._dropped = 0
         self._held: deque[bytes] = deque(maxlen=_MAX_WAITING)  # commands that wait for a configuration
         self._config_type: FrameType | None = None  # the kind that this client decodes with
+        self._config_sent = ""  # the kind that it was last sent, asked or unasked
         self._has_spoken = False
         self._changing: list[int] = []  # offsets of the blocks with STAT bit 10 in the last frame sent
         self._complained: set[str] = set()  # topics that have been logged
 
     def snapshot(self) -> dict[str, object]:
         """Return the client's entry for `Server.clients`."""
-        queued = len(self._queue)
-        return {"address": self._peer, "data_on": self.data_on, "queued": queued, "dropped": self._dropped}
+        return {
+            "address": self._peer,
+            "data_on": self.data_on,
+            "config": self._config_sent,
+            "queued": len(self._queue),
+            "dropped": self._dropped,
+        }
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         """Keep the connection's buffers small, and start a spontaneous stream."""
@@ -187,6 +193,8 @@ class Subscriber(asyncio.Protocol):
         except EncodeError as error:
             self._complain("reply", f"cannot have its {type.name}, only CFG-3: {error}")
             return False
+        if type in (FrameType.CFG2, FrameType.CFG3):
+            self._config_sent = type.name
         if not self._paused:
             self._write(frame)
         elif self._queued_replies < _MAX_WAITING:

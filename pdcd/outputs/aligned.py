@@ -13,11 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from c37118 import EncodeError, Stat, TimeQuality
+from c37118 import EncodeError, FrameType, Stat, TimeQuality
 from c37118.leaps import Leaps
 from c37118.timing import SECOND, slot_time
 from pdcd.model.signals import SignalList
 from pdcd.model.table import PhasorTable
+from pdcd.outputs.capacity import Capacity
 from pdcd.outputs.feed import Feed
 from pdcd.outputs.output import NOTHING_YET, Output
 from pdcd.outputs.selection import chosen_pmus, chosen_signals
@@ -42,6 +43,7 @@ class AlignedOutput(Output):
         super().__init__(adapter, settings)
         self.feed = Feed(self._send, is_for_output=True)
         self._leaps = leaps
+        self._capacity = Capacity()
         self._planned_for: object = None
         self._shape: StreamShape | None = None
         self._coming_shape: StreamShape | None = None
@@ -86,6 +88,9 @@ class AlignedOutput(Output):
         """Make a coming shape if the stream has to change. Return what is wrong with the output."""
         own, source_rate = self.settings, settings.pdc.rate
         selected, problem = chosen_signals(own, self.feed.signals.pmus, source_rate)
+        selected, left_out = self._capacity.fit(
+            selected, own, settings.pdc.state_dir, self._has_cfg2_client()
+        )
         rate = own.rate or source_rate
         if not selected.pmus or (self._shape and self._shape.is_for(selected, rate, own.downsample)):
             self._coming_shape = None
@@ -99,7 +104,12 @@ class AlignedOutput(Output):
         shape = self._coming_shape or self._shape
         if not (shape and selected.pmus):
             return problem or NOTHING_YET
-        return problem or self.adapter.limitation(shape.signals.stream_config())
+        problem = problem or self.adapter.limitation(shape.signals.stream_config())
+        return "; ".join(filter(None, (left_out, problem)))
+
+    def _has_cfg2_client(self) -> bool:
+        clients = self.adapter.status().get("clients", ())
+        return any(client.get("config") == FrameType.CFG2.name for client in clients)
 
     def _announce(self, selected: SignalList, rate: int) -> None:
         own, present = self.settings, self._shape
