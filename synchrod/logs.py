@@ -2,7 +2,9 @@
 
 import logging
 import logging.handlers
+import os
 import queue
+import select
 import sys
 import threading
 import time
@@ -11,7 +13,7 @@ from contextlib import contextmanager, suppress
 
 from synchrod.text import printable
 
-_BACKLOG = 10_000  # lines; newer ones are dropped, and counted in the next line that gets through
+_BACKLOG = 10_000  # lines
 
 
 class _Formatter(logging.Formatter):
@@ -23,28 +25,52 @@ class _Formatter(logging.Formatter):
 
 
 class _BackgroundHandler(logging.Handler):
-    """Writes from its own thread, so that a blocked standard error never stalls the stream."""
+    """Writes from its own thread, so that a blocked standard error never stalls the stream.
+
+    A line is dropped if the backlog is full or its write fails. The next line that is written says how many.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self._lines: queue.Queue[str | None] = queue.Queue(_BACKLOG)
-        self._dropped = 0
-        self._writer = threading.Thread(target=self._write, name="log", daemon=True)
+        # Each line comes with the number of lines before it that found the backlog full.
+        self._lines: queue.Queue[tuple[str, int] | None] = queue.Queue(_BACKLOG)
+        self._not_queued = 0
+        self._is_mid_line = False  # a failed write has left part of a line behind
+        self._writer = threading.Thread(target=self._keep_writing, name="log", daemon=True)
         self._writer.start()
 
     def emit(self, record: logging.LogRecord) -> None:
-        note = f" ({self._dropped} earlier log lines were dropped)" if self._dropped else ""
         try:
-            self._lines.put_nowait(self.format(record) + note)
-            self._dropped = 0
+            self._lines.put_nowait((self.format(record), self._not_queued))
+            self._not_queued = 0
         except queue.Full:
-            self._dropped += 1
+            self._not_queued += 1
 
-    def _write(self) -> None:
+    def _keep_writing(self) -> None:
+        dropped = 0
+        for line, not_queued in iter(self._lines.get, None):
+            dropped += not_queued
+            note = f" ({dropped} earlier log lines were dropped)" if dropped else ""
+            try:
+                self._write_line(line + note)
+                dropped = 0
+            except (OSError, ValueError):
+                dropped += 1
+
+    def _write_line(self, line: str) -> None:
         # Unbuffered and apart from sys.stderr, whose lock would hang the interpreter's exit.
-        with suppress(OSError, ValueError), open(sys.stderr.fileno(), "wb", 0, closefd=False) as stream:
-            while (line := self._lines.get()) is not None:
-                stream.write(line.encode(errors="backslashreplace") + b"\n")
+        descriptor = sys.stderr.fileno()
+        rest = line.encode(errors="backslashreplace") + b"\n"
+        if self._is_mid_line:
+            rest = b"\n" + rest
+        while rest:
+            try:
+                written = os.write(descriptor, rest)
+            except BlockingIOError:  # another process has made the pipe non-blocking
+                select.select([], [descriptor], [])
+                continue
+            self._is_mid_line = not rest[:written].endswith(b"\n")
+            rest = rest[written:]
 
     def close(self) -> None:
         with suppress(queue.Full):
