@@ -11,7 +11,7 @@ import hmac
 import json
 import logging
 import ssl
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from typing import NamedTuple, Protocol
 
@@ -21,6 +21,7 @@ from aiohttp.typedefs import Handler
 from c37118 import LinkOptions
 from c37118.net.address import Address, describe_os_error, parse_address
 from synchrod.errors import Failure, UsageError
+from synchrod.http_connections import Connections
 from synchrod.http_settings import ListenerSettings
 from synchrod.metrics import MetricGroup, Status, render_metrics
 
@@ -68,10 +69,14 @@ class _Guard:
     def __init__(self) -> None:
         self.rules = _Rules(LinkOptions(allow=()), None)  # nobody, until the settings are applied
 
+    def allows(self, host: str) -> bool:
+        """Return whether `allow` lets this address ask."""
+        return self.rules.addresses.allows(host)
+
     def check(self, request: web.Request) -> None:
         """Raise 403 for an address that is not allowed, and 401 for a missing or wrong token."""
-        addresses, token = self.rules
-        if not (request.remote and addresses.allows(request.remote)):
+        token = self.rules.token
+        if not (request.remote and self.allows(request.remote)):
             raise web.HTTPForbidden(text="this address is not in [http] allow\n")
         if token is None or request.path in _WITHOUT_TOKEN:
             return
@@ -127,8 +132,9 @@ class HttpListener:
                 guard.rules = _rules(settings)
                 if settings.tls:
                     tls = settings.tls.context(listens=True)
-                app = _application(self._daemon, self._more_routes, guard.check)
-                address = await new.enter_async_context(_serve(settings, app, tls))
+                connections = Connections(guard.allows, tls)
+                app = _application(self._daemon, self._more_routes, guard, connections)
+                address = await new.enter_async_context(_serve(settings, app, connections))
             yield
             old = self._open
             self._open = new.pop_all()
@@ -149,19 +155,26 @@ class HttpListener:
 
 
 def _application(
-    daemon: Observable, more_routes: Sequence[web.RouteDef], check: Callable[[web.Request], None]
+    daemon: Observable, more_routes: Sequence[web.RouteDef], guard: _Guard, connections: Connections
 ) -> web.Application:
     one_at_a_time = asyncio.Lock()  # rendering threads compete with the stream for the interpreter
 
-    async def metrics(_: web.Request) -> web.Response:
+    @asynccontextmanager
+    async def turn_of(request: web.Request) -> AsyncIterator[None]:
         async with one_at_a_time:
+            if request.transport is None:  # the client has left, and must not hold up those who wait
+                raise web.HTTPRequestTimeout
+            yield
+
+    async def metrics(request: web.Request) -> web.Response:
+        async with turn_of(request):
             body = await asyncio.to_thread(
                 render_metrics, daemon.program, daemon.metric_groups, await daemon.status()
             )
         return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
 
-    async def status(_: web.Request) -> web.Response:
-        async with one_at_a_time:
+    async def status(request: web.Request) -> web.Response:
+        async with turn_of(request):
             text = await asyncio.to_thread(json.dumps, await daemon.status(), indent=2, allow_nan=False)
         return web.json_response(text=text + "\n")
 
@@ -174,8 +187,9 @@ def _application(
 
     @web.middleware
     async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
-        check(request)
-        response = await handler(request)
+        guard.check(request)
+        with connections.answering(request):
+            response = await handler(request)
         response.headers.update(_HEADERS)
         return response
 
@@ -190,22 +204,24 @@ def _application(
 
 @asynccontextmanager
 async def _serve(
-    settings: ListenerSettings, app: web.Application, tls: ssl.SSLContext | None
+    settings: ListenerSettings, app: web.Application, connections: Connections
 ) -> AsyncIterator[Address]:
     # A client that speaks something else, such as a PDC on the wrong port, is no reason for a traceback.
     logging.getLogger("aiohttp.server").addFilter(_drop_bad_requests)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
     await runner.setup()
     address = parse_address(settings.listen)
+    assert runner.server is not None
     try:
         try:
-            await web.TCPSite(runner, *address, ssl_context=tls).start()
+            port = await connections.listen(address, runner.server)
         except OSError as error:
             raise Failure(f"cannot listen on {settings.url}: {describe_os_error(error)}") from None
-        _, port, *_ = runner.addresses[0]
         yield address._replace(port=port)
     finally:
+        await connections.stop_listening()
         await runner.cleanup()
+        await connections.close()
 
 
 def _drop_bad_requests(record: logging.LogRecord) -> bool:
