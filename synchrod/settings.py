@@ -21,6 +21,7 @@ from pydantic_core import ErrorDetails, PydanticCustomError
 
 from c37118.net.address import parse_address
 from synchrod.errors import UsageError
+from synchrod.settings_limits import absurd_values, check_text, read_bounded
 from synchrod.text import nearest, unicode_encoding
 
 MAX_FILE_SIZE = 4 << 20
@@ -40,18 +41,16 @@ class Section(BaseModel):
         for key, value in table.items():
             check_key(key, cls.model_fields)
             if isinstance(value, bool) and cls.model_fields[key].annotation is not bool:
-                raise _key_error(key, f"{str(value).lower()} makes no sense here")
+                context = {"key": key, "value": str(value).lower()}
+                raise PydanticCustomError("key", "{value} makes no sense here", context)
         return table
 
 
 def check_key(key: str, known: Collection[str]) -> None:
     """In a validator: refuse a key that is not known, and name the nearest that is."""
     if key not in known:
-        raise _key_error(key, f'unknown key; the nearest valid one is "{nearest(key, known)}"')
-
-
-def _key_error(key: str, text: str) -> PydanticCustomError:
-    return PydanticCustomError("key", "{text}", {"key": key, "text": text})
+        # The search for the nearest key is slow, so it is left to the few errors that are shown.
+        raise PydanticCustomError("key", "unknown key", {"key": key, "known": known})
 
 
 def _fold_case(value: Any) -> Any:
@@ -84,19 +83,32 @@ _S = TypeVar("_S", bound=Section)
 
 def load_settings(path: Path, model: type[_S]) -> _S:
     """Read a settings file, or raise UsageError with the file, the key and the cause."""
+    document = _read_document(path)
+    try:
+        return model.model_validate(document, context={"path": path})
+    except ValidationError as error:
+        faults = [_describe(fault, document) for fault in error.errors()[:_ERRORS_SHOWN]]
+        if error.error_count() > _ERRORS_SHOWN:
+            faults.append(f"and {error.error_count() - _ERRORS_SHOWN} more")
+        raise UsageError(f"{path}: {' | '.join(faults)}") from None
+    except (ArithmeticError, MemoryError):
+        raise UsageError(f"{path}: a number is too large or too small to work with") from None
+
+
+def _read_document(path: Path) -> dict[str, Any]:
     text = _read_text(path)
     try:
+        check_text(text)
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = _toml_hint(text, error)
         raise UsageError(f"{path}: not valid TOML: {error}{hint}") from None
-    try:
-        return model.model_validate(document, context={"path": path})
-    except ValidationError as error:
-        faults = [_describe(fault, document) for fault in error.errors()]
-        if len(faults) > _ERRORS_SHOWN:
-            faults[_ERRORS_SHOWN:] = [f"and {len(faults) - _ERRORS_SHOWN} more"]
-        raise UsageError(f"{path}: {' | '.join(faults)}") from None
+    except ValueError as error:
+        raise UsageError(f"{path}: {error}") from None
+    for location, fault in absurd_values(document, path.parent):
+        place = _place(list(location), document) if location else "the file"
+        raise UsageError(f"{path}: {place}: {fault}")
+    return document
 
 
 def _toml_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
@@ -104,15 +116,16 @@ def _toml_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     if "\\" in line:
         return "; write a backslash twice, or use single quotes"
-    if re.search(r"=\s*-?\d+,\d", line):
+    if re.search(r"=\s*+-?\d+,\d", line):
         return "; the decimal mark is a point"
     return ""
 
 
 def _read_text(path: Path) -> str:
     try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_FILE_SIZE + 1)
+        raw = read_bounded(path, MAX_FILE_SIZE + 1)
+    except ValueError as error:
+        raise UsageError(f"{path}: {error}") from None
     except FileNotFoundError as error:
         advice = "the command example prints settings to start from"
         raise UsageError(f"{path}: {error.strerror}; {advice}") from None
@@ -140,7 +153,9 @@ def _describe(fault: ErrorDetails, document: Any) -> str:
     if fault["type"] == "key":
         location.append(context["key"])
     text = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
-    if fault["type"] == "missing":
+    if fault["type"] == "key" and "known" in context:
+        text += f'; the nearest valid one is "{nearest(context["key"], context["known"])}"'
+    elif fault["type"] == "missing":
         text = "is missing"
     elif fault["type"] in ("tuple_type", "list_type") and isinstance(fault["input"], dict):
         text = f"write [[{'.'.join(map(str, location))}]] with double brackets"
