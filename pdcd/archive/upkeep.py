@@ -6,13 +6,12 @@ import shutil
 import subprocess
 import sys
 import threading
-import time
 from pathlib import Path
 
 from pdcd.archive import packing
+from pdcd.archive.retention import Retention
 from pdcd.archive.segments import own_segments, read_summary
 from pdcd.archive.writer import SegmentWriter
-from pdcd.settings import ArchiveSettings
 
 log = logging.getLogger("pdcd")
 
@@ -33,6 +32,7 @@ class Upkeep:
         self.is_due = threading.Event()  # starts a round at once
         self._writer = writer
         self._closing = closing
+        self._retention = Retention()
         self._settled: set[Path] = set()  # packed, or too damaged to be packed
 
     def run(self) -> None:
@@ -100,27 +100,6 @@ class Upkeep:
 
     def _retain(self) -> None:
         settings = self._writer.settings
-        self.size, deleted = retain(settings, time.time())
+        self.size, deleted = self._retention.apply(settings)
         self.deleted += deleted
         self.free = shutil.disk_usage(settings.path).free
-
-
-def retain(settings: ArchiveSettings, now: float) -> tuple[int, int]:
-    """Delete the segments that are too old or beyond the quota, but never the newest.
-
-    Return the bytes that are kept and the number of segments that were deleted.
-    """
-    segments = []
-    for _, path in own_segments(settings.path):
-        with contextlib.suppress(FileNotFoundError):
-            segments.append((path, path.stat()))
-    total = sum(status.st_size for _, status in segments)
-    deleted = 0
-    for path, status in segments[:-1]:
-        is_too_old = settings.max_age_days and now - status.st_mtime > settings.max_age_days * 86_400
-        is_beyond_quota = settings.max_size_gb and total > settings.max_size_gb * 1e9
-        if is_too_old or is_beyond_quota:
-            path.unlink(missing_ok=True)
-            total -= status.st_size
-            deleted += 1
-    return total, deleted

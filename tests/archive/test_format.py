@@ -11,7 +11,7 @@ import pytest
 
 import pdcd
 from pdcd.archive.packing import pack_segment
-from pdcd.archive.upkeep import retain
+from pdcd.archive.retention import Retention
 from pdcd.settings import ArchiveSettings
 from synchrod.errors import Failure
 from tests.support import wire
@@ -128,8 +128,12 @@ def test_it_goes_on_when_its_folder_is_moved_away(tmp_path):
 
 
 def test_retention_takes_the_oldest_and_spares_other_files(tmp_path):
+    def retain(settings, now):
+        return Retention(lambda: now).apply(settings)
+
     with Scribe(tmp_path, segment_s=2) as scribe:
-        scribe.record([stream(1)], FIRST, 12)
+        for day in range(1, 7):
+            scribe.record([stream(1)], FIRST + 50 * 86_400 * day, 2)
     paths, kept = sorted(tmp_path.iterdir()), tmp_path / "the-big-event.seg"
     shutil.copy(paths[0], kept)
     for day, path in enumerate([kept, *paths]):
