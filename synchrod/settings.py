@@ -91,6 +91,8 @@ def load_settings(path: Path, model: type[_S]) -> _S:
         if error.error_count() > _ERRORS_SHOWN:
             faults.append(f"and {error.error_count() - _ERRORS_SHOWN} more")
         raise UsageError(f"{path}: {' | '.join(faults)}") from None
+    except OSError as error:
+        raise UsageError(f"{path}: {error.filename!s:.200}: {error.strerror}") from None
     except (ArithmeticError, MemoryError):
         raise UsageError(f"{path}: a number is too large or too small to work with") from None
 

@@ -48,6 +48,7 @@ def test_the_shipped_files_are_valid(path, tmp_path):
         (PmudSettings, "[[output]]\n[http]\nlisten = 4712", "two listeners are set to 127.0.0.1:4712"),
         (PmudSettings, "[pmu]\nid = 7\nid = 8", "not valid TOML"),
         (PmudSettings, "[pmu]\nstation = “A”", "line 2 has curly quotes"),
+        (PmudSettings, f'[source]\npath = "{"a" * 300}"', "File name too long"),
         (PmudSettings, "\n", "the file is empty"),
         (PdcdSettings, "[pdc]", "there is no [[input]]"),
         (PdcdSettings, INPUT + "[[input]]\nid = 8", "[[input]] no. 2, url: is missing"),
