@@ -117,3 +117,11 @@ tests:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 9m
         exp_samples: [{ labels: '{alertname="ApplicationsDown"}', value: 1 }]
+  - interval: 15s
+    input_series:
+      - { series: 'pdcd_subjects_failing{instance="a"}', values: 0x9 1x30 }
+    promql_expr_test:
+      - { expr: count(ALERTS), eval_time: 2m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m
+        exp_samples: [{ labels: '{alertname="BrokerFailing"}', value: 1 }]

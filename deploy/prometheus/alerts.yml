@@ -111,3 +111,11 @@ groups:
         annotations:
           summary: "The applications of {{ $labels.instance }} are down or behind"
           action: No event or alarm is raised meanwhile. Read the log, and check that a core is free for them.
+
+      - alert: BrokerFailing
+        expr: pdcd_subjects_failing > 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "The broker does not take the messages of {{ $labels.instance }}"
+          action: The log has the server's words. If its store is full, give the stream a limit in bytes. Messages wait within spool_s and spool_mb, and are then lost.

@@ -58,6 +58,9 @@ _SUBJECT = (
     ),
 )
 _BROKER = (Metric("pdcd_broker_connected", "gauge", "connected", "1 while connected to the broker"),)
+_PUBLISHING = (
+    Metric("pdcd_subjects_failing", "gauge", "subjects_failing", "Subjects that the broker does not take"),
+)
 
 GROUPS = (
     MetricGroup("", {}, _PDC),
@@ -66,6 +69,7 @@ GROUPS = (
     MetricGroup("outputs", {"output": "url", "id": "id"}, _SUBJECT),
     MetricGroup("archive", {}, _ARCHIVE),
     MetricGroup("broker", {}, _BROKER),
+    MetricGroup("", {}, _PUBLISHING),
     *application_metrics.GROUPS,
     reload_metrics("pdcd"),
 )

@@ -72,6 +72,7 @@ class NatsSettings(Section):
     prefix: Subject = "synchrod"
     replicas: Annotated[int, Field(ge=1, le=5)] = 1
     max_age_hours: Annotated[float, Field(ge=0.1, le=100_000)] = 1.0
+    max_size_gb: Annotated[float, Field(ge=1e-4, le=1e6)] | None = None
     spool_s: Annotated[float, Field(ge=1, le=3600)] = 300.0
     spool_mb: Annotated[float, Field(gt=0, le=100_000)] = 256.0
     user: Text | None = None

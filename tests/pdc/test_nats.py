@@ -1,18 +1,25 @@
 """Real pdcd processes and real NATS servers."""
 
+import asyncio
 import json
 import ssl
 import struct
+from unittest import mock
 
 import numpy as np
 import pytest
 import trustme
 
+from c37118.config_bytes import parse_config
+from pdcd.protocols.nats.connection import Broker
+from pdcd.protocols.nats.output import NatsOutput
+from pdcd.protocols.nats.settings import NatsOutputSettings
+from pdcd.settings import NatsSettings
 from tests.support import pdc, wire
 from tests.support.archives import frames, size_at
 from tests.support.broker import Cluster
 from tests.support.fleet import fleet
-from tests.support.processes import command, eventually
+from tests.support.processes import PATIENCE, command, eventually
 
 
 def publishing(daemons, cluster, devices, subject, nats="", output=""):
@@ -222,3 +229,71 @@ def test_tls_never_falls_back_and_an_oversized_message_harms_only_its_own_output
         eventually(lambda: daemon.status()["outputs"][1]["sent"] > 50 and output_of(guarded)["spooled"] > 50)
         assert "max_payload is 1024" in output_of(daemon)["problem"]
         assert (output_of(guarded)["sent"], guarded.status()["broker"]["connected"]) == (0, False)
+
+
+def test_frames_that_were_ahead_or_looped_do_not_displace_others_even_across_a_restart(tmp_path):
+    with Cluster(tmp_path) as cluster:
+        cluster.start()
+        first = pdc.now_slot() + 100
+        slots = range(first, first + 10)
+
+        async def publish(laps, host_slot):
+            broker = Broker(NatsSettings(servers=cluster.urls))
+            broker.start()
+            with mock.patch("time.time_ns", return_value=host_slot * 20_000_000):
+                output = NatsOutput(NatsOutputSettings(subject="north"), broker)
+                output.configure_frames(parse_config(wire.cfg2(7), 7))
+                for slot in [*slots] * laps:
+                    for _copy in range(2):
+                        output.send_frame(frames(7, [slot]))
+            async with asyncio.timeout(PATIENCE):
+                while len(output.spool):
+                    await asyncio.sleep(0.01)
+            await output.spool.close()
+            await broker.close()
+
+        asyncio.run(publish(1, host_slot=first - 400))
+        for _partner in range(2):
+            asyncio.run(publish(2, host_slot=first + 10))
+        messages = cluster.messages("synchrod.north.data")
+    assert [wire.slot_of(message.data) for message in messages] == [*slots] * 3
+    assert all(message.headers["Nats-Msg-Id"].endswith("Z") for message in messages[10:20])
+
+
+def small_store(folder, size=1):
+    cluster = Cluster(folder, size)
+    for path in folder.glob("nats-*.conf"):
+        path.write_text(path.read_text().replace("jetstream {", "jetstream { max_file_store: 262144,"))
+    return cluster
+
+
+def stream_info(cluster):
+    return cluster.ask(lambda jetstream: jetstream.stream_info("SYNCHROD"))
+
+
+@pytest.mark.parametrize(
+    ("nodes", "setting", "max_bytes"),
+    [(1, "", 196_608), (3, "", 196_608), (1, "max_size_gb = 1e-4", 100_000)],
+)
+def test_a_stream_that_it_creates_drops_old_messages_to_fit(daemons, tmp_path, nodes, setting, max_bytes):
+    with small_store(tmp_path, nodes) as cluster, fleet(1, phasors=400) as (devices, _):
+        cluster.start()
+        daemon = publishing(daemons, cluster, devices, "north", setting, '[[output]]\nsubject = "south"')
+        wait_for_more(daemon, 100)
+        info = stream_info(cluster)
+        assert (info.config.max_bytes, info.state.first_seq > 1) == (max_bytes, True)
+        assert (output_of(daemon)["problem"], output_of(daemon)["dropped"]) == ("", 0)
+
+
+def test_a_full_store_is_told_in_the_servers_words(daemons, tmp_path):
+    with small_store(tmp_path) as cluster, fleet(1, phasors=400) as (devices, _):
+        cluster.start()
+        cluster.ask(lambda jetstream: jetstream.add_stream(name="SYNCHROD", subjects=["synchrod.>"]))
+        daemon = publishing(daemons, cluster, devices, "north")
+        daemon.wait_for_log("insufficient resources")
+        eventually(lambda: "insufficient resources" in " ".join(daemon.status()["problems"]))
+        eventually(lambda: "\npdcd_subjects_failing 1.0\n" in daemon.get("/metrics")[1])
+        assert "is off" not in daemon.log
+        cluster.ask(lambda jetstream: jetstream.delete_stream("SYNCHROD"))
+        wait_for_more(daemon, 20)
+        assert "\npdcd_subjects_failing 0.0\n" in daemon.get("/metrics")[1]

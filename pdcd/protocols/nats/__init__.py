@@ -144,7 +144,15 @@ class NatsProtocol(StreamProtocol[NatsInputSettings, NatsOutputSettings]):
         )
 
     def status(self) -> Status:
-        """Return `broker`, which is None while nothing has a subject."""
+        """Return `broker`, which is None while nothing has a subject, and `subjects_failing`."""
         if self._broker is None:
-            return {"broker": None}
-        return {"broker": {"connected": not self._broker.problem, "problem": self._broker.problem}}
+            return {"broker": None, "subjects_failing": 0}
+        spools = [output.spool for output in self._outputs.values()]
+        if self._findings is not None:
+            spools.append(self._findings)
+        faults = [spool.problem for spool in spools if spool.problem]
+        problem = faults[0] if faults else self._broker.problem
+        return {
+            "broker": {"connected": not self._broker.problem, "problem": problem},
+            "subjects_failing": len(faults),
+        }

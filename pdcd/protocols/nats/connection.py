@@ -5,6 +5,7 @@ import contextlib
 import importlib.metadata
 import logging
 import random
+import re
 import time
 from typing import Any, NoReturn
 
@@ -17,7 +18,13 @@ log = logging.getLogger("pdcd")
 
 TIMEOUT = 2.0  # s for an answer
 NO_SUCH_STREAM = 10059
+_STREAM_EXISTS = 10058
+#: The server's words for a stream that is larger than its store, or than the account's limit.
+_NO_ROOM = re.compile("insufficient storage|exceeds account limit")
+_SIZES_TRIED = [1 << power for power in range(42, 15, -1)]  # bytes, from 4 TiB down to 64 KiB
+_SHARE_OF_ROOM = 0.75  # a stream that may fill the store is refused before it drops its old messages
 _LEAST_VERSION = (2, 17)
+_LONGEST_SECRET = 65_536  # characters
 _LASTING = 10.0  # s; the loss of a shorter connection is no news
 _CAUSES = {
     "ServiceUnavailableError": "JetStream is not ready, or is off (nats-server -js)",
@@ -70,21 +77,48 @@ class Broker:
 
     async def ensure_stream(self, client: Any) -> None:
         """Create the stream if there is none. A stream that exists is used as it is."""
-        settings, jetstream = self.settings, client.jetstream(timeout=TIMEOUT)
+        jetstream = client.jetstream(timeout=TIMEOUT)
         try:
-            info = await jetstream.stream_info(settings.stream)
+            info = await jetstream.stream_info(self.settings.stream)
         except self.errors as error:
             if getattr(error, "err_code", 0) != NO_SUCH_STREAM:
                 raise
-            config = self._api.StreamConfig(
-                name=settings.stream,
-                subjects=[f"{settings.prefix}.>"],
-                num_replicas=settings.replicas,
-                max_age=settings.max_age_hours * 3600,
-                duplicate_window=min(2 * settings.spool_s, settings.max_age_hours * 3600),
-            )
-            info = await jetstream.add_stream(config)
+            info = await self._create_stream(jetstream)
         self.duplicate_window = info.config.duplicate_window
+
+    async def _create_stream(self, jetstream: Any) -> Any:
+        try:
+            if self.settings.max_size_gb:
+                return await jetstream.add_stream(self._stream_config(self.settings.max_size_gb * 1e9))
+            size = await self._create_largest_stream(jetstream)
+        except self.errors as error:
+            if getattr(error, "err_code", 0) != _STREAM_EXISTS:
+                raise
+            return await jetstream.stream_info(self.settings.stream)  # another output was quicker
+        return await jetstream.update_stream(self._stream_config(size * _SHARE_OF_ROOM))
+
+    async def _create_largest_stream(self, jetstream: Any) -> int:
+        """Return the stream's size in bytes. A server does not tell its room, but refuses what exceeds it."""
+        for size in _SIZES_TRIED:
+            try:
+                await jetstream.add_stream(self._stream_config(size))
+                break
+            except self.errors as error:
+                if size == _SIZES_TRIED[-1] or not _NO_ROOM.search(describe_error(error)):
+                    raise
+        return size
+
+    def _stream_config(self, size: float) -> Any:
+        settings = self.settings
+        return self._api.StreamConfig(
+            name=settings.stream,
+            subjects=[f"{settings.prefix}.>"],
+            num_replicas=settings.replicas,
+            max_age=settings.max_age_hours * 3600,
+            max_bytes=int(size),
+            discard=self._api.DiscardPolicy.OLD,
+            duplicate_window=min(2 * settings.spool_s, settings.max_age_hours * 3600),
+        )
 
     async def _keep_up(self) -> NoReturn:
         """Try the servers in turn, and pause after each round. An outage is logged once."""
@@ -156,10 +190,10 @@ async def stop(task: "asyncio.Task[Any]") -> None:
 
 
 def describe_error(error: BaseException) -> str:
-    """Return an error of the client library in words for the operator."""
+    """Return an error of the client library in words for the operator: the server's own, if it gave any."""
     text = (
-        _CAUSES.get(type(error).__name__)
-        or getattr(error, "description", None)
+        getattr(error, "description", None)
+        or _CAUSES.get(type(error).__name__)
         or getattr(error, "strerror", None)
         or str(error)
     )
@@ -180,7 +214,8 @@ def _login(settings: NatsSettings) -> dict[str, Any]:
         options |= {"tls": settings.tls.context(listens=False), "tls_hostname": settings.tls.name}
     if settings.password_file:
         try:
-            secret = settings.password_file.read_text("utf-8-sig").strip()
+            with settings.password_file.open(encoding="utf-8-sig") as file:
+                secret = file.read(_LONGEST_SECRET).strip()
         except (OSError, UnicodeError) as error:
             raise UsageError(f"password_file {settings.password_file}: {describe_error(error)}") from None
         if settings.user:

@@ -1,7 +1,7 @@
 """An output on a subject: each frame becomes a message, and waits in a spool for the broker.
 
 A message names its configuration by a digest, and the configuration is published on a subject that ends in
-that digest. A message's ID is its subject and its time, so the broker drops a second copy of a slot.
+that digest. The broker drops a second copy of a slot by its ID (`message_ids.py`).
 """
 
 import hashlib
@@ -18,6 +18,7 @@ from c37118.timing import join_time
 from pdcd.model.records import block_record
 from pdcd.protocols.base import FrameAdapter
 from pdcd.protocols.nats.connection import Broker
+from pdcd.protocols.nats.message_ids import MessageIds
 from pdcd.protocols.nats.settings import NatsOutputSettings
 from pdcd.protocols.nats.spool import Message, Spool
 from synchrod.metrics import Status
@@ -36,6 +37,7 @@ class NatsOutput(FrameAdapter):
         self.spool = Spool(broker, f"output {settings.address}")
         self._settings = settings
         self._broker = broker
+        self._ids = MessageIds(broker.subject(settings.subject, "data"))
 
     @property
     def address(self) -> str:
@@ -50,7 +52,7 @@ class NatsOutput(FrameAdapter):
     def configure_frames(self, config: Config) -> None:
         """The configuration is published before the first of its frames."""
         self.check(config)
-        self._messages = _MessageMaker(config, self._settings, self._broker)
+        self._messages = _MessageMaker(config, self._settings, self._broker, self._ids)
 
     def send_frame(self, frame: bytes) -> None:
         """Add the frame to the spool."""
@@ -70,8 +72,11 @@ class NatsOutput(FrameAdapter):
 class _MessageMaker:
     """Makes the messages of one configuration."""
 
-    def __init__(self, config: Config, settings: NatsOutputSettings, broker: Broker) -> None:
+    def __init__(self, config: Config, settings: NatsOutputSettings, broker: Broker, ids: MessageIds) -> None:
         self._config = config
+        self._ids = ids
+        self._last_frame = b""
+        self._last_id = ""
         self._is_json = settings.encoding == "json"
         self._layout = frame_layout(config)
         # Redundant concentrators have counted their changes apart, but must agree on the digest.
@@ -83,12 +88,13 @@ class _MessageMaker:
         self._config_subject = broker.subject(settings.subject, "config", digest)
 
     def data_message(self, frame: bytes) -> Message:
-        soc, fracsec, time_quality = read_stamp(frame)
-        id = f"{self._data_subject}/{format_time(join_time(soc, fracsec, self._config.time_base))}"
-        if time_quality & TimeQuality.LEAP_PENDING and soc % _DAY == 0:
-            id += "/leap"  # an inserted leap second has the same stamps as the second after it
+        if frame != self._last_frame:  # a datagram that came twice is no step back in time
+            soc, fracsec, time_quality = read_stamp(frame)
+            is_leap = soc % _DAY == 0 and bool(time_quality & TimeQuality.LEAP_PENDING)
+            self._last_id = self._ids.next_id(join_time(soc, fracsec, self._config.time_base), is_leap)
+            self._last_frame = frame
         convert = self._frame_as_json if self._is_json else None
-        return Message(self._data_subject, id, frame, self._headers, convert, self._config_message)
+        return Message(self._data_subject, self._last_id, frame, self._headers, convert, self._config_message)
 
     def _config_message(self) -> Message:
         id = f"{self._config_subject}/{int(time.time()) // _CONFIG_REPEAT}"

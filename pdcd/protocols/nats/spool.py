@@ -25,6 +25,7 @@ _OVERHEAD = 400  # bytes of memory that a waiting message takes beside its paylo
 _HEADERS = 512  # bytes, at most
 _JSON_GROWTH = 10  # about how many times larger a frame is as JSON
 _RETRY = 0.25  # s
+_FAULTS_LOGGED = 4  # different ones in one outage
 _CLOSING_PATIENCE = 2.0  # s
 
 
@@ -52,6 +53,7 @@ class Spool:
         self._bytes = 0
         self._max_payload = 0  # bytes, by the server's word
         self._fault = ""
+        self._logged_faults: set[str] = set()  # since the last batch that got through
         self._preface_id = ""  # of the preface that was sent last
         self._has_work = asyncio.Event()
         self._task = asyncio.create_task(self._run())
@@ -94,15 +96,21 @@ class Spool:
                     self._max_payload = client.max_payload
                 await self._send_batch(client)
                 self._fault = ""
+                self._logged_faults.clear()
             except Exception as error:  # the client lets many kinds through
                 prepared_client = None
                 fault = f"the broker does not take its messages: {describe_error(error)}"
-                if not self._fault and client.is_connected:
-                    log.warning("%s: %s; trying again", self._name, fault)
+                if client.is_connected:
+                    self._log_once(fault)
                 self._fault = fault
                 await asyncio.sleep(_RETRY)
             if not self._waiting:
                 self._has_work.clear()
+
+    def _log_once(self, fault: str) -> None:
+        if fault not in self._logged_faults and len(self._logged_faults) < _FAULTS_LOGGED:
+            self._logged_faults.add(fault)
+            log.warning("%s: %s; trying again", self._name, fault)
 
     async def _send_batch(self, client: Any) -> None:
         self._trim()
