@@ -1,7 +1,8 @@
 """Reads whole data frames without making a Python object for each value: a few fields, or many frames."""
 
 import struct
-from collections.abc import Sequence
+from binascii import crc_hqx
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 from weakref import WeakValueDictionary
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from c37118.config import Config
-from c37118.envelope import HEAD_SIZE, QUALITY_OFFSET, STAMP
+from c37118.envelope import CRC_START, HEAD_SIZE, QUALITY_OFFSET, STAMP
 from c37118.layout import Layout
 from c37118.row import Values
 
@@ -47,6 +48,36 @@ def block_offsets(config: Config) -> list[int]:
 def read_stats(frame: bytes, config: Config) -> list[int]:
     """Return the STAT word of each block of a data frame."""
     return [frame[offset] << 8 | frame[offset + 1] for offset in block_offsets(config)]
+
+
+def read_first_stat(frame: bytes) -> tuple[int, int]:
+    """Return the STAT word of a data frame's first block, and the frame's time quality byte."""
+    return frame[HEAD_SIZE] << 8 | frame[HEAD_SIZE + 1], frame[QUALITY_OFFSET]
+
+
+def with_stamp(frame: bytes, soc: int, fracsec: int) -> bytes:
+    """Return the frame with another SOC and FRACSEC, and the checksum that goes with them."""
+    stamp = _STAMP_FIELDS.pack(soc, frame[QUALITY_OFFSET] << 24 | fracsec)
+    unchecked = frame[: STAMP.start] + stamp + frame[STAMP.stop : -2]
+    return unchecked + crc_hqx(unchecked, CRC_START).to_bytes(2)
+
+
+def block_mover(old: Config, new: Config, sources: Sequence[int | None]) -> Callable[[bytes], bytes]:
+    """Return a function that rebuilds a data frame of `old` so that it decodes under `new`.
+
+    `sources` has, for each block of `new`, the number of the block of `old` to copy, or None for an absent
+    one. The result keeps the old head and checksum, so it is for decoding and not for sending.
+    """
+    offsets = block_offsets(old)
+    parts: list[slice | bytes] = [slice(0, HEAD_SIZE)]
+    for pmu, source in zip(new.pmus, sources, strict=True):
+        if source is None:
+            layout = Layout([pmu])
+            parts.append(layout.encode(layout.absent()[np.newaxis]).tobytes())
+        else:
+            parts.append(slice(offsets[source], offsets[source] + pmu.block_size))
+    parts.append(slice(-2, None))
+    return lambda frame: b"".join([frame[part] if isinstance(part, slice) else part for part in parts])
 
 
 def frame_layout(config: Config) -> Layout:

@@ -33,6 +33,7 @@ from pdcd.outputs.sources import AnyInput, sources_of
 from pdcd.protocols.base import StreamAdapter
 from pdcd.settings import OutputSettings, Settings
 from synchrod.deadline_timer import DeadlineTimer
+from synchrod.host_clock import read_host_clock
 from synchrod.times import format_time
 
 log = logging.getLogger("pdcd")
@@ -42,6 +43,7 @@ _FEW_INPUTS = 10  # the start does not wait longer for so few
 _FLEET = 100  # with more inputs, keeping the frames that come before the start would delay it
 _PLANNING_SHARE = 0.1  # of the time, at most, goes into following inputs that keep changing
 _PLANNING_BURST = 0.5  # s of planning that may come at once
+_DISCIPLINED = SECOND  # the kernel's bound on the error of a clock that NTP keeps, between two polls
 _LEAP_LOOK_INTERVAL = SECOND // 5
 
 
@@ -66,7 +68,7 @@ class Concentrator:
         self.aligner = Aligner(settings.pdc.rate)
         self.leap_watch = LeapWatch()
         self.counters = SlotCounters()
-        self.time_jumps = 0  # that the outputs have made
+        self.clock = time.monotonic_ns
         self.host_offset = time.monotonic_ns() - time.time_ns()
         self.is_gathering = False
         self._running = RunningInputs(self, make_adapter)
@@ -76,6 +78,7 @@ class Concentrator:
         self._changed: set[Input] = set()  # since the last planning
         self._plan_after = 0.0  # monotonic time
         self._feeds: dict[WaitWindow, Feed] = {}
+        self._steps_told: dict[Feed, int] = {}
         self._virtual_inputs: list[AnyInput] = []
         self._leap_looked_at = 0
 
@@ -157,11 +160,10 @@ class Concentrator:
     # What the inputs report.
 
     def on_config(self, source: Input) -> None:
-        """Drop the input's waiting frames, which have the old layout, and plan soon."""
+        """Plan again soon. The input has brought its waiting frames into the new layout."""
         assert source.config is not None
         for watcher in self.watchers:
             watcher.on_config(source)
-        self.aligner.forget(source.timing)
         self.aligner.tune(source.timing, source.config)
         self._changed.add(source)
         if source.forwarders:
@@ -218,6 +220,9 @@ class Concentrator:
         ]
         everyone = [*self.inputs, *self._virtual_inputs]
         self._feeds = {feed.window: feed for feed in self._plan_feeds(everyone)}
+        self._steps_told = {
+            feed: self._steps_told.get(feed, feed.window.steps) for feed in self._feeds.values()
+        }
         self.aligner.arrange([source.timing for source in everyone], list(self._feeds))
         self._connect_forwarders()
         earliest = max(self._plan_after, started - _PLANNING_BURST / _PLANNING_SHARE)
@@ -266,7 +271,7 @@ class Concentrator:
     def _on_timer(self) -> None:
         now = time.monotonic_ns()
         try:
-            self._watch_for_leaps(now)
+            self._watch_the_clocks(now)
             self._plan_if_due()
             self._send(self.aligner.take_due(now, self.host_offset))
         finally:
@@ -274,13 +279,16 @@ class Concentrator:
             if self._changed:
                 self._timer.call_by(round(self._plan_after * 1e9))
 
-    def _watch_for_leaps(self, now: int) -> None:
+    def _watch_the_clocks(self, now: int) -> None:
         self.host_offset = self.leap_watch.host_offset(now, time.time_ns()) or self.host_offset
         front = self.aligner.front
         if front is not None and now - self._leap_looked_at > _LEAP_LOOK_INTERVAL:
             self._leap_looked_at = now
+            self.aligner.set_host_disciplined(read_host_clock().error_ns < _DISCIPLINED)
             stamps = (
-                read_stamp(each.newest) for each in self.inputs if each.newest and each.timing.is_awaited
+                read_stamp(each.newest)
+                for each in self.inputs
+                if each.newest and each.timing.connected and not each.timing.has_wrong_time
             )
             self.leap_watch.look(slot_time(front, self.aligner.rate), (quality for _, _, quality in stamps))
 
@@ -289,7 +297,7 @@ class Concentrator:
         for window, slot in released:
             feed = self._feeds.get(window)
             if feed and feed.is_for_output:
-                self._notice_time_jump(slot)
+                self._notice_step(feed, slot)
                 self._give(feed, slot)
                 self.counters.count_sent(slot, time.monotonic_ns())
             elif feed:
@@ -304,14 +312,13 @@ class Concentrator:
         self.counters.count_missing(feed.window, slot, flaws.filled)
         self.counters.count_flagged(feed.window, slot.number, flaws.invalid, flaws.unsynchronised)
 
-    def _notice_time_jump(self, slot: AlignedSlot) -> None:
-        if self.aligner.jumps == self.time_jumps:
+    def _notice_step(self, feed: Feed, slot: AlignedSlot) -> None:
+        if self._steps_told[feed] == feed.window.steps:
             return
-        self.time_jumps = self.aligner.jumps
+        self._steps_told[feed] = feed.window.steps
         self.counters.start_again()
         for output in self.outputs:
-            if isinstance(output, AlignedOutput):
+            if isinstance(output, AlignedOutput) and output.feed is feed:
                 output.on_time_jump()
-        log.warning(
-            "the stream's time has jumped to %s", format_time(slot_time(slot.number, self.aligner.rate))
-        )
+                new_time = format_time(self.leap_watch.leaps.utc(slot_time(slot.number, self.aligner.rate)))
+                log.warning("output %s: the stream's time has jumped to %s", output.adapter.address, new_time)

@@ -1,39 +1,32 @@
 """Sorts frames into time slots. No I/O: it is handed frames and the time, and answers with slots.
 
 A frame goes into the slot that is nearest to its stamp. All outputs share the open slots, and each has a
-`WaitWindow` that moves through them. A slot leaves a window as soon as it is complete (`take_complete`), or
-when its wait has ended (`take_due`). It is closed once it has left every window.
+`WaitWindow` that moves through them at its own time. A slot leaves a window as soon as it is complete
+(`take_complete`), or when its wait has ended (`take_due`). It is closed once no window can use it.
 
-To know when a slot is due, the aligner follows an *offset*: the monotonic time at which frames arrive,
-minus their stamps. A few times a second it reviews whose offset to follow (`election.py`). An input that
-disagrees with the result has a `lead`, and is neither waited for nor used.
+A frame is not placed if its stamp has jumped against its input's own pace (`pace.py`), or if its input's
+clock is wrong for every window (`timekeeper.py`).
 
 `now` is monotonic nanoseconds, so a step of the host's clock disturbs no wait. The host's clock enters only
 as `host_offset`: the monotonic time minus UTC.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from c37118 import Config
 from c37118.envelope import STAMP
 from c37118.timing import SECOND, nearest_slot, slot_time, stride_of
-from pdcd.alignment.election import elect_clock, elect_pace, is_ahead
+from pdcd.alignment.election import Standing, is_new_pace
 from pdcd.alignment.input_timing import Arrival, InputTiming
 from pdcd.alignment.slots import AlignedSlot, LaterFrame, Slot
+from pdcd.alignment.timekeeper import Timekeeper
 from pdcd.alignment.wait_window import WaitWindow
 from pdcd.model.arrays import Integers
 
-_HORIZON = 60 * SECOND  # frames further ahead of the next slot are refused
-_DISAGREEMENT = 2 * SECOND  # beyond the wait: this is no longer delay, but another clock
-_REVIEW_INTERVAL = SECOND // 4
-_REVIEW_PER_INPUT = 500_000  # ns; a large fleet is reviewed less often
-_VOTER_MEMORY = 5 * SECOND
-_LEAP = 4 * SECOND // 10  # a stamp that runs further ahead of its input's last one needs confirming
+_LONGEST_HOLD = SECOND  # at the start, for every connected input to be heard
 _MOST_HELD = 10_000  # frames
-_STEADY = 50_000_000  # ns that the pace may move between reviews, unless this is a fast replay
-
 _SAMPLED_RATE = 25  # frames/s from which only every fourth frame of an input is timed
 
 #: Slots that have left, in order, each with the window that it has left.
@@ -45,69 +38,65 @@ class Aligner:
 
     def __init__(self, rate: int, absolute: bool = False) -> None:
         self.rate = rate
-        self.absolute = absolute
-        self.jumps = 0  # of the stream's time
-        self.offset = 0  # of the inputs that set the pace
+        self.has_time = False  # until it has chosen a time to follow, frames are held
+        self._timekeeper = Timekeeper(rate, absolute)
         self._timings: list[InputTiming] = []
         self._windows: list[WaitWindow] = []
-        self._idle_window = WaitWindow()  # keeps the time when no output aligns
-        self._wait = 0  # the longest
         self._slots: dict[int, Slot] = {}
-        self._newest_slot = -1  # that has been opened
-        self._floor: int | None = None  # the oldest open slot; None until there is a time to follow
         self._slots_by_stamp: dict[int, dict[bytes, Slot]] = {}  # for each TIME_BASE
-        self._held: list[Arrival] = []  # frames that came before there was a time to follow
+        self._held: list[Arrival] = []
         self._unheard: set[InputTiming] = set()  # connected, but with no frame yet
+        self._with_frames_in_use: set[InputTiming] = set()
         self._group_count = 1
-        self._awaited: Integers | None = None  # by input: rows of its group, its stride, and 1 if awaited
-        self._next_review = 0
-        self._jump_proposed = False
+        self._awaited: Integers | None = None  # by input: rows of its group, its stride, and 1 if connected
+        self._now = 0  # of the last call that gave the time
 
     def with_settings(self, rate: int, absolute: bool) -> "Aligner":
         """Return this aligner with another wait mode; or a new one, if the rate has changed."""
-        aligner = self if rate == self.rate else Aligner(rate)
-        aligner.absolute = absolute
-        aligner.jumps = self.jumps
+        aligner = self
+        if rate != self.rate:
+            self.drop_held()
+            aligner = Aligner(rate)
+            aligner._timekeeper.steps = self.jumps
+        aligner._timekeeper.absolute = absolute
         return aligner
+
+    @property
+    def jumps(self) -> int:
+        """How often the time of some output has stepped, forward or back."""
+        return self._timekeeper.steps
 
     @property
     def front(self) -> int | None:
         """The first slot that no output has sent."""
-        return None if self._floor is None else max(window.next for window in self._windows)
+        if not self.has_time:
+            return None
+        return max((window.next for window in self._windows), default=self._timekeeper.position(self._now))
 
-    @property
-    def has_time(self) -> bool:
-        """Whether it has chosen a time to follow. Until then, frames are held."""
-        return self._floor is not None
+    # The inputs and the windows.
 
     def arrange(self, timings: Sequence[InputTiming], windows: Sequence[WaitWindow]) -> None:
         """Set the inputs and the windows. Those that stay keep their frames and their place."""
-        front = self.front
-        windows = windows or [self._idle_window]
         if list(timings) != self._timings:
             self._reindex(timings)
+        old_windows, self._windows = self._windows, list(windows)
+        new_windows = [window for window in windows if window not in old_windows]
         for window in windows:
-            if window not in self._windows:
-                window.next = -1 if front is None else front
-                window.offset = self.offset
-        self._windows = list(windows)
-        self._wait = max(window.wait for window in windows)
-        for timing in timings:
-            timing.window = None
-            timing.in_step = False
-        memberships = dict.fromkeys(timings, 0)  # a bit for each window that the input is in
-        for bit, window in enumerate(sorted(windows, key=lambda window: window.wait)):
-            window.reindex()
-            for timing in window.timings:
-                timing.window = window
-                memberships[timing] |= 1 << bit
-        groups = {membership: group for group, membership in enumerate(set(memberships.values()))}
-        for timing, membership in memberships.items():
-            timing.group = groups[membership]
-        self._group_count = len(groups)
-        self._awaited = None
-        for slot in self._slots.values():
-            slot.owed = []
+            window.reindex(self.rate)
+        for window in new_windows:
+            window.time = None
+        self._timekeeper.arrange(timings, self._windows)
+        if self.has_time:
+            self._timekeeper.review(self._now)
+            for window in new_windows:
+                window.next = self._first_slot_after_reload(window, old_windows)
+        self._tidy()
+
+    def _first_slot_after_reload(self, window: WaitWindow, old_windows: Sequence[WaitWindow]) -> int:
+        """A new window joins the others of its time, since the slots before theirs may be closed."""
+        due = nearest_slot(self._now - window.offset, self.rate)
+        near = [old.next for old in old_windows if old.can_use(due + self.rate)]
+        return max(near, default=due)
 
     def _reindex(self, timings: Sequence[InputTiming]) -> None:
         known = set(self._timings)
@@ -122,15 +111,58 @@ class Aligner:
         self._timings = list(timings)
         for index, timing in enumerate(timings):
             timing.index = index
+            self._set_rate(timing)
         staying = set(timings)
         self._unheard &= staying
         self._held = [arrival for arrival in self._held if arrival.timing in staying]
 
+    def _set_rate(self, timing: InputTiming) -> None:
+        if timing.rate != self.rate:  # what it has shown so far was counted in other slots
+            timing.rate = self.rate
+            timing.offsets.clear()
+
     def tune(self, timing: InputTiming, config: Config) -> None:
         """Take an input's rate and TIME_BASE from its configuration."""
+        self._set_rate(timing)
         timing.stride = stride_of(config.rate, self.rate)
         timing.sampling_mask = 3 if self.rate >= _SAMPLED_RATE * timing.stride else 0
         timing.slots_by_stamp = self._slots_by_stamp.setdefault(config.time_base, {})
+
+    def set_connected(self, timing: InputTiming, connected: bool) -> None:
+        """Start or stop waiting for an input."""
+        timing.connected = connected
+        timing.in_step = False
+        if connected and not timing.offsets and not timing.is_derived:
+            self._unheard.add(timing)
+        else:
+            self._unheard.discard(timing)
+        self._awaited = None
+        for window in self._windows:
+            window.forget_roles()
+
+    def set_host_disciplined(self, is_disciplined: bool) -> None:
+        """Say whether NTP or PTP keeps the host's clock right."""
+        self._timekeeper.host = self._timekeeper.host._replace(is_disciplined=is_disciplined)
+
+    def _tidy(self) -> None:
+        """Follow the timekeeper: drop what no window can use, and group the inputs by who waits for them."""
+        if not self._timekeeper.has_changed:
+            return
+        self._timekeeper.has_changed = False
+        for timing in self._with_frames_in_use.intersection(self._timings):
+            if timing.lead:
+                self._take_out(timing)
+        self._with_frames_in_use = {timing for timing in self._timings if not timing.lead}
+        groups: dict[frozenset[WaitWindow], int] = {frozenset(): 0}  # nobody waits for group 0
+        for timing in self._timings:
+            timing.group = groups.setdefault(self._timekeeper.awaiting_windows(timing), len(groups))
+        self._group_count = len(groups)
+        self._awaited = None
+        for slot in list(self._slots.values()):
+            slot.owed = []
+            self._close_if_unused(slot)
+
+    # Frames.
 
     def remember_stamp(self, timing: InputTiming, frame: bytes, number: int) -> None:
         """Note the slot of this frame's stamp, so that `place_usual_frame` can place the others' frames."""
@@ -143,36 +175,6 @@ class Aligner:
         """Have this input's next frame go through `add`, whatever its stamp."""
         timing.in_step = False
 
-    def set_connected(self, timing: InputTiming, connected: bool) -> None:
-        """Start or stop waiting for an input."""
-        timing.connected = connected
-        timing.in_step = False
-        if connected and not timing.offsets and not timing.is_derived:
-            self._unheard.add(timing)
-        else:
-            self._unheard.discard(timing)
-        self._awaited = None
-        for window in self._windows:
-            window.forget_awaited()
-
-    def forget(self, timing: InputTiming) -> None:
-        """Take an input's waiting frames out, as when its layout has changed."""
-        others = [arrival for arrival in self._held if arrival.timing is not timing]
-        timing.discarded += len(self._held) - len(others)
-        self._held = others
-        if timing.unconfirmed:
-            timing.discarded += 1
-        timing.unconfirmed = None
-        timing.in_step = False
-        for slot in self._slots.values():
-            slot.spare.pop(timing.index, None)
-            slot.moved.discard(timing.index)
-            if slot.frames[timing.index] is not None:
-                slot.frames[timing.index] = None
-                slot.arrivals[timing.index] = 0
-                if timing.window is None or slot.number >= timing.window.next:
-                    timing.discarded += 1
-
     def add(
         self,
         timing: InputTiming,
@@ -184,83 +186,168 @@ class Aligner:
     ) -> None:
         """Take a frame that is stamped `time_ns`. Afterwards, `take_complete` may have something."""
         arrival = Arrival(timing, nearest_slot(time_ns, self.rate), frame, now, moved, is_spare)
-        timing.last_arrival = now
-        timing.in_step = False
-        self._settle_unconfirmed(timing, arrival.number)
-        # Taken at its word, one wrong second would later displace the true frame of that time.
-        leaps_ahead = bool(timing.offsets) and now - time_ns < timing.offsets[-1] - _LEAP
-        if leaps_ahead and arrival.number > timing.newest + timing.stride:
-            timing.unconfirmed = arrival
-            return
-        timing.offsets.append(now - time_ns)
-        if arrival.number <= timing.newest - self.rate:
-            timing.is_continuous = False
-        timing.newest = arrival.number
-        self._place(arrival)
-
-    def _settle_unconfirmed(self, timing: InputTiming, next_number: int) -> None:
-        """A frame that leapt ahead is used if the next frame goes on from there, and dropped otherwise."""
-        leap, timing.unconfirmed = timing.unconfirmed, None
-        if leap is None:
-            return
-        if next_number > leap.number:
-            timing.newest = leap.number
-            timing.offsets.append(leap.now - slot_time(leap.number, self.rate))
-            self._place(leap)
+        if self.has_time:
+            self._now = now
+            self._judge(arrival)
         else:
+            self._unheard.discard(timing)
+            self._held.append(arrival)
+
+    def _judge(self, arrival: Arrival) -> None:
+        timing, number, now = arrival.timing, arrival.number, arrival.now
+        timing.in_step = False
+        if not timing.offsets:
+            self._begin_pace(timing, number, now)
+        elif timing.take(number, now):
+            self._timekeeper.promote(timing, now)
+        elif is_new_pace(timing, bool(timing.lead), self._timekeeper.host, now):
+            self._take_out(timing, first=number)
+            self._begin_pace(timing, number, now)
+        self._tidy()
+        lead = timing.pace - timing.jump.offset if timing.jump else timing.lead
+        timing.on_judged(arrival.frame, timing.has_wrong_time)
+        if lead > 0:
             timing.early += 1
+        elif timing.has_wrong_time:
+            timing.late += 1
+        else:
+            self._place(arrival)
+
+    def _begin_pace(self, timing: InputTiming, number: int, now: int) -> None:
+        timing.begin(number, now)
+        self._timekeeper.judge_newcomer(timing, now)
 
     def add_derived(self, timing: InputTiming, number: int, frame: bytes, now: int) -> None:
         """Take a virtual PMU's frame for a slot."""
-        if self._floor is not None:
+        if self.has_time:
             timing.newest = number
             self._place(Arrival(timing, number, frame, now))
 
+    def replace_spare(self, timing: InputTiming, time_ns: int, frame: bytes, now: int) -> None:
+        """Put the best copy of a frame in place of the spare that `add` has placed, if that still waits."""
+        number = nearest_slot(time_ns, self.rate)
+        slot = self._slots.get(number)
+        if slot and slot.spare.pop(timing.index, None):
+            slot.frames[timing.index] = frame
+            slot.arrivals[timing.index] = now
+        for place, held in enumerate(self._held):
+            if held.timing is timing and held.number == number and held.is_spare:
+                self._held[place] = held._replace(frame=frame, is_spare=False)
+
     def _place(self, arrival: Arrival) -> None:
         timing, number, frame, now, moved, is_spare = arrival
-        if self._floor is None:
-            self._hold(arrival)
+        if timing.window is None:
             return
-        if timing.lead > 0 or slot_time(number - self._floor, self.rate) > _HORIZON + self._wait:
-            timing.early += 1
-            return
-        is_late = timing.window is not None and number < timing.window.next
-        if is_late and not is_spare:
+        is_late = number < timing.window.next
+        if is_late:
             timing.late += 1
-        if number < self._floor:
+        if not any(window.can_use(number) for window in timing.windows):
+            if not is_late:
+                timing.early += 1
             return
         slot = self._slots.get(number)
         if slot is None:
             slot = self._slots[number] = Slot(number, slot_time(number, self.rate), len(self._timings))
-            self._newest_slot = max(self._newest_slot, number)
         if slot.frames[timing.index] is not None:
             if not is_late:
                 timing.duplicate += 1
             return
         if moved:
             slot.moved.add(timing.index)
-        if is_spare and timing.index not in slot.spare:
+        if is_spare:
             slot.spare[timing.index] = frame
         else:
             slot.frames[timing.index] = frame
             slot.arrivals[timing.index] = now or 1  # 0 would mean that it has not come
-            timing.is_continuous = True
-            timing.in_step = timing.window is not None and not timing.lead
+            timing.in_step = not is_late
 
-    def _hold(self, arrival: Arrival) -> None:
-        self._unheard.discard(arrival.timing)
-        if len(self._held) < _HORIZON // SECOND * self.rate * len(self._timings):
-            self._held.append(arrival)
-        else:
-            arrival.timing.early += 1
+    def convert_waiting(self, timing: InputTiming, convert: Callable[[bytes], bytes]) -> None:
+        """Bring an input's waiting frames into its new layout."""
+        self.drop_held(timing)
+        timing.in_step = False
+        if timing not in self._with_frames_in_use:
+            return
+        for slot in self._slots.values():
+            if frame := slot.frames[timing.index]:
+                slot.frames[timing.index] = convert(frame)
+            if spare := slot.spare.get(timing.index):
+                slot.spare[timing.index] = convert(spare)
+
+    def drop_held(self, timing: InputTiming | None = None) -> None:
+        """Give up the frames of one input, or of all, that came before there was a time to follow."""
+        held, self._held = self._held, []
+        for arrival in held:
+            if timing in (None, arrival.timing):
+                arrival.timing.on_judged(arrival.frame, False)
+                arrival.timing.discarded += 1
+            else:
+                self._held.append(arrival)
+
+    def _take_out(self, timing: InputTiming, first: int = 0) -> None:
+        """Take an input's waiting frames out of the slots from `first` on: their stamps were wrong."""
+        for slot in self._slots.values():
+            if slot.number < first:
+                continue
+            slot.spare.pop(timing.index, None)
+            slot.moved.discard(timing.index)
+            if slot.frames[timing.index] is not None:
+                slot.frames[timing.index] = None
+                slot.arrivals[timing.index] = 0
+                if timing.window is None or slot.number >= timing.window.next:
+                    timing.discarded += 1
+
+    # The start.
+
+    def _start_time(self) -> int | None:
+        """The first choice of time waits, as a slot would, until every connected input has been heard."""
+        if not self._held:
+            return 0 if self._timekeeper.absolute else None
+        longest_wait = max((window.wait for window in self._windows), default=_LONGEST_HOLD)
+        return self._held[0].now + (min(longest_wait, _LONGEST_HOLD) if self._unheard else 0)
+
+    def start_if_swamped(self, host_offset: int) -> None:
+        """Choose a time at once if many frames are held. Under a backlog, the timer would come too late."""
+        if len(self._held) > _MOST_HELD:
+            self._set_host(host_offset)
+            self._start(self._held[-1].now)
+
+    def _set_host(self, host_offset: int) -> None:
+        self._timekeeper.host = self._timekeeper.host._replace(offset=host_offset)
+
+    def _start(self, now: int) -> None:
+        """Elect by each input's first frame, which a burst cannot distort, and then place the held frames."""
+        held, self._held = self._held, []
+        for arrival in held:
+            if not arrival.timing.offsets:
+                arrival.timing.begin(arrival.number, arrival.now)
+            arrival.timing.last_arrival = arrival.now
+        self.has_time = True
+        self._now = now
+        self._timekeeper.review(now, at_once=True)
+        for window in self._windows:
+            pairs = zip(window.timings, window.standings, strict=True)
+            awaited = {timing for timing, standing in pairs if standing <= Standing.AWAITED}
+            first_slots = [
+                arrival.number
+                for arrival in held
+                if arrival.timing in awaited
+                and abs(arrival.now - slot_time(arrival.number, self.rate) - window.offset)
+                <= SECOND + window.wait
+            ]
+            window.next = min(first_slots, default=nearest_slot(now - window.offset, self.rate))
+        for arrival in held:
+            self._judge(arrival)
+        self._tidy()
+
+    # Releasing slots.
 
     def take_complete(self) -> Released:
         """Release the slots that are complete; see `WaitWindow.is_complete`."""
         released: Released = []
-        if self._floor is None:
+        if not self.has_time:
             return released
         for window in self._windows:
-            while window.is_complete(self._slots.get(window.next), self._newest_slot):
+            while window.is_complete(self._slots.get(window.next)):
                 released.append((window, self._release_next(window)))
         for number in {window.next for window in self._windows}:
             if slot := self._slots.get(number):
@@ -270,67 +357,50 @@ class Aligner:
     def _owed(self, slot: Slot) -> list[int]:
         """Count the frames that each group owes. A window can be complete only when one of its groups is."""
         if self._awaited is None:
-            rows = [(timing.group, timing.stride, timing.is_awaited) for timing in self._timings]
+            rows = [(timing.group, timing.stride, timing.connected) for timing in self._timings]
             self._awaited = np.array(rows, np.int64).reshape(-1, 3).T.copy()
-        groups, strides, is_awaited = self._awaited
-        owing = groups[(slot.arrival_array == 0) & (is_awaited == 1) & (slot.number % strides == 0)]
+        groups, strides, is_connected = self._awaited
+        owing = groups[(slot.arrival_array == 0) & (is_connected == 1) & (slot.number % strides == 0)]
         return list(np.bincount(owing, minlength=self._group_count).tolist())
 
     def take_due(self, now: int, host_offset: int) -> Released:
         """Release the slots that are complete, or whose wait has ended. Call it at `next_deadline`."""
-        if self._floor is None:
+        self._now = now
+        self._set_host(host_offset)
+        if not self.has_time:
             start = self._start_time()
             if start is None or now < start:
                 return []
-            self._start(now, host_offset)
-        elif now >= self._next_review:
-            self._review(now, host_offset)
-        released = self.take_complete()
+            self._start(now)
+        elif now >= self._timekeeper.next_review:
+            self._timekeeper.review(now)
+            self._tidy()
+        released: Released = []
         for window in self._windows:
-            while self._deadline(window, now) <= now:
+            while (
+                window.is_complete(self._slots.get(window.next))
+                or window.deadline(self._slots.get, now) <= now
+            ):
                 released.append((window, self._release_next(window)))
-                released += self.take_complete()
-        return released
+        return released + self.take_complete()
 
     def next_deadline(self, now: int) -> int | None:
         """Return when to call `take_due`. Once there is a time to follow, no frame can make that sooner."""
-        if self._floor is None:
+        if not self.has_time:
             return self._start_time()
-        return min(self._next_review, *(self._deadline(window, now) for window in self._windows))
-
-    def _deadline(self, window: WaitWindow, now: int) -> int:
-        """Return when the wait for the window's next slot ends, or when to look again.
-
-        A relative wait starts at the slot's first arrival, or when the slot is due if nothing has come.
-        Slots leave in order, so a later slot whose wait started sooner ends this wait too.
-        """
-        number = window.next
-        due = slot_time(number, self.rate) + window.offset
-        if self.absolute:
-            return due + window.wait
-        jitter = min(SECOND // self.rate, window.wait // 2)  # a frame may start the wait so much before `due`
-        if now < due - jitter + window.wait:
-            return due - jitter + window.wait
-        start = None
-        while start is None or due - jitter < start:
-            slot = self._slots.get(number)
-            first = window.first_arrival(slot) if slot else None
-            own_start = due if first is None or first < due - jitter else first  # not a frame from the future
-            start = own_start if start is None else min(start, own_start)
-            number += 1
-            due = slot_time(number, self.rate) + window.offset
-        return start + window.wait
+        return min(
+            [
+                self._timekeeper.next_review,
+                *(window.deadline(self._slots.get, now) for window in self._windows),
+            ]
+        )
 
     def _release_next(self, window: WaitWindow) -> AlignedSlot:
-        assert self._floor is not None
-        slot = self._slots.get(window.next) or Slot(window.next, 0, len(self._timings))
-        aligned = self._as_seen_by(window, slot)
+        slot = self._slots.get(window.next)
+        aligned = self._as_seen_by(window, slot or Slot(window.next, 0, len(self._timings)))
         window.next += 1
-        floor = min(each.next for each in self._windows)
-        for number in range(self._floor, floor):
-            if passed := self._slots.get(number):
-                self._close(passed)
-        self._floor = floor
+        if slot:
+            self._close_if_unused(slot)
         return aligned
 
     def _as_seen_by(self, window: WaitWindow, slot: Slot) -> AlignedSlot:
@@ -347,7 +417,9 @@ class Aligner:
         moved = []
         if slot.moved:
             moved = [place for place, timing in enumerate(window.timings) if timing.index in slot.moved]
-        return AlignedSlot(slot.number, frames, missing, window.first_arrival(slot), moved, later_frames)
+        aligned = AlignedSlot(slot.number, frames, missing, window.first_arrival(slot), moved, later_frames)
+        # Another window may follow a time for which these inputs are right.
+        return aligned.without(window.roles.wrong_places) if window.roles.wrong_places else aligned
 
     def _later_frame(self, timing: InputTiming, number: int, look_ahead: int) -> LaterFrame | None:
         """Return the input's next frame after this slot, unless that frame's stamp was off the grid."""
@@ -357,110 +429,11 @@ class Aligner:
                 return None if timing.index in slot.moved else LaterFrame(later, frame)
         return None
 
+    def _close_if_unused(self, slot: Slot) -> None:
+        if not any(window.can_use(slot.number) for window in self._windows):
+            self._close(slot)
+
     def _close(self, slot: Slot) -> None:
         del self._slots[slot.number]
         for slots_by_stamp, stamp in slot.stamps:
             del slots_by_stamp[stamp]
-
-    # Whose time to follow.
-
-    @property
-    def _spread(self) -> int:
-        return _DISAGREEMENT + self._wait
-
-    def _start_time(self) -> int | None:
-        """The first choice of time waits, as a slot would, until every connected input has been heard."""
-        if self.absolute:
-            return 0
-        if not self._held:
-            return None
-        return self._held[0].now + (self._wait if self._unheard else 0)
-
-    def start_if_swamped(self, host_offset: int) -> None:
-        """Choose a time at once if many frames are held. Under a backlog, the timer would come too late."""
-        if len(self._held) > _MOST_HELD and len(self._unheard) * 2 < len(self._timings):
-            self._start(self._held[-1].now, host_offset)
-
-    def _start(self, now: int, host_offset: int) -> None:
-        firsts: dict[InputTiming, int] = {}  # by each input's first frame, which a burst cannot distort
-        for arrival in self._held:
-            firsts.setdefault(arrival.timing, arrival.now - slot_time(arrival.number, self.rate))
-        self._follow(self._elect(firsts, host_offset, None), firsts, host_offset, at_once=True)
-        credible = [
-            p.number
-            for p in self._held
-            if not p.timing.lead and abs(p.now - slot_time(p.number, self.rate) - self.offset) <= self._spread
-        ]
-        self._move_to(min(credible, default=nearest_slot(now - self.offset, self.rate)))
-        self._next_review = now + _REVIEW_INTERVAL
-        held, self._held = self._held, []
-        for arrival in held:
-            self._place(arrival)
-
-    def _elect(self, voters: dict[InputTiming, int], host_offset: int, current: int | None) -> int:
-        if self.absolute:
-            return host_offset
-        group = elect_clock(list(voters.values()), host_offset, current, self._spread)
-        return elect_pace(group, host_offset, current, self._wait) if group else self.offset
-
-    def _review(self, now: int, host_offset: int) -> None:
-        self._next_review = now + max(_REVIEW_INTERVAL, _REVIEW_PER_INPUT * len(self._timings))
-        heard_since = now - _VOTER_MEMORY
-        voters = {
-            timing: timing.typical_offset
-            for timing in self._timings
-            if timing.offsets and timing.last_arrival > heard_since
-        }
-        offset, spread = self._elect(voters, host_offset, self.offset), self._spread
-        step = now - offset - slot_time(self.front or 0, self.rate)
-        followed = (timing for timing, own in voters.items() if abs(own - offset) <= spread)
-        if step < -spread and not self.absolute and all(timing.is_continuous for timing in followed):
-            # A backlog, not another clock: no stamp is sent twice. On the host's time, the cadence holds too.
-            offset = self.offset if abs(self.offset - host_offset) <= spread else offset
-        elif not -spread <= step <= _HORIZON:
-            if abs(offset - self.offset) > spread and not self.absolute and not self._jump_proposed:
-                self._jump_proposed = True  # the inputs must say so twice
-                return
-            for timing in self._timings:
-                self.forget(timing)
-            self._move_to(nearest_slot(now - offset, self.rate))
-            self.jumps += 1
-        self._jump_proposed = False
-        self._follow(offset, voters, host_offset)
-
-    def _move_to(self, number: int) -> None:
-        for slot in list(self._slots.values()):
-            self._close(slot)
-        self._floor = number
-        self._newest_slot = -1
-        for window in self._windows:
-            window.next = number
-
-    def _follow(
-        self, offset: int, voters: dict[InputTiming, int], host_offset: int, at_once: bool = False
-    ) -> None:
-        """Take on a pace, judge each input against it, and give each output the pace of its own inputs."""
-        is_steady = at_once or abs(offset - self.offset) < _STEADY
-        before, self.offset, spread = self.offset, offset, self._spread
-        for timing, own in voters.items():
-            disagrees = abs(offset - own) > spread or (
-                own < offset and is_steady and is_ahead(own, offset, host_offset)
-            )
-            lead = offset - own if disagrees and (timing.suspect or at_once) else 0
-            timing.suspect = disagrees
-            if lead or timing.lead:
-                if lead > 0 >= timing.lead and not at_once:
-                    self.forget(timing)
-                timing.lead = lead
-                self.set_connected(timing, timing.connected)
-        for window in self._windows:
-            if self.absolute or (len(window.timings) == len(self._timings) and window.wait == self._wait):
-                window.offset = offset
-            elif own_offsets := sorted(
-                voters[timing] for timing in window.timings if timing in voters and not timing.suspect
-            ):
-                window.offset = elect_pace(
-                    own_offsets, host_offset, None if at_once else window.offset, window.wait
-                )
-            else:
-                window.offset += offset - before

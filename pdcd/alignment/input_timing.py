@@ -1,19 +1,20 @@
 """What the aligner knows of one input. Others may read it; only this package changes it."""
 
-from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from c37118.envelope import STAMP
+from pdcd.alignment.pace import InputClock
 from pdcd.alignment.slots import Slot
-
-_RECENT_FRAMES = 5  # whose offsets are kept
 
 
 class _Window(Protocol):
     next: int
-    offset: int
     wait: int
+
+    @property
+    def offset(self) -> int: ...
+    def can_use(self, number: int) -> bool: ...
 
 
 class Arrival(NamedTuple):
@@ -27,10 +28,12 @@ class Arrival(NamedTuple):
     is_spare: bool = False  # a flawed copy; another path may still bring a better one
 
 
-class InputTiming:
-    """One input's place in the slots, its clock against the stream's, and its counters.
+class InputTiming(InputClock):
+    """One input's clock, its place in the slots, and its counters. It calls back its owner:
 
-    A frame's *offset* is its arrival on the monotonic clock minus its time stamp, in nanoseconds.
+    - `on_group_complete`, when a frame that `place_usual_frame` has placed may have completed a slot;
+    - `on_judged`, once for each frame given to `Aligner.add`, with whether its time is wrong;
+    - `says_synchronised`, to learn what the newest frame says of its own clock.
     """
 
     __slots__ = (
@@ -44,56 +47,50 @@ class InputTiming:
         "in_step",
         "index",
         "invalid",
-        "is_continuous",
         "is_derived",
         "is_ordered",
-        "last_arrival",
         "last_invalid_slot",
         "last_unsynchronised_slot",
         "late",
         "lead",
         "missing",
-        "newest",
-        "offsets",
+        "on_judged",
         "sampling_mask",
+        "says_synchronised",
         "slots_by_stamp",
-        "stride",
-        "suspect",
-        "unconfirmed",
         "unsynchronised",
         "window",
+        "windows",
     )
 
     def __init__(
         self,
         on_group_complete: Callable[[], None] = lambda: None,
+        on_judged: Callable[[bytes, bool], None] = lambda frame, is_wrong: None,
+        says_synchronised: Callable[[], bool] = lambda: True,
         *,
         is_ordered: bool = False,
         is_derived: bool = False,
     ) -> None:
+        super().__init__()
         self._on_group_complete = on_group_complete
+        self.on_judged = on_judged
+        self.says_synchronised = says_synchronised
         self.is_ordered = is_ordered  # a frame that it has passed over will never come
         self.is_derived = is_derived  # computed from the other inputs, so its arrival says nothing of time
         self.connected = False
+        #: While no output uses it: nanoseconds by which its clock is ahead (negative: behind). Else 0.
+        self.lead = 0
 
         # Its place in the slots.
         self.index = -1
-        self.group = 0  # shared with the inputs that are in exactly the same wait windows
-        self.stride = 1  # slots from one of its frames to the next
-        #: Of its wait windows, the one that waits longest. The counters are against that one.
+        self.group = 0  # shared with the inputs that exactly the same wait windows wait for
+        self.windows: list[_Window] = []  # those that use its frames
+        #: The window that its counters are against: the one that waits longest, of those that use it if any.
         self.window: _Window | None = None
-        self.newest = 0  # the slot of its last frame
         self.in_step = False  # nothing is amiss, so a frame for its next slot needs no checks
         self.slots_by_stamp: dict[bytes, Slot] = {}  # shared with the inputs of the same TIME_BASE
         self.sampling_mask = 0  # 3: only every fourth frame is timed, which is enough for a fast input
-
-        # Its clock.
-        self.offsets: deque[int] = deque(maxlen=_RECENT_FRAMES)
-        self.last_arrival = 0
-        self.lead = 0  # ns by which its clock is ahead of the stream's (negative: behind); 0 while they agree
-        self.suspect = False  # it disagreed at the last review; once might be a burst
-        self.unconfirmed: Arrival | None = None  # a frame that leapt ahead, until the next one agrees
-        self.is_continuous = False  # its stamps have not stepped back since one of its frames was used
 
         # Its counters, in frames. docs/metrics.md says what each counts.
         self.late = self.early = self.duplicate = self.missing = self.filled = 0
@@ -102,14 +99,9 @@ class InputTiming:
         self.last_invalid_slot = self.last_unsynchronised_slot = -1
 
     @property
-    def is_awaited(self) -> bool:
-        """Whether slots wait for its frames."""
-        return self.connected and not self.lead
-
-    @property
-    def typical_offset(self) -> int:
-        """The median offset of its recent frames. It must have sent some."""
-        return sorted(self.offsets)[(len(self.offsets) - 1) // 2]
+    def has_wrong_time(self) -> bool:
+        """Whether its newest frame has jumped, or its clock is wrong for every output."""
+        return self.jump is not None or self.lead != 0
 
     def place_usual_frame(self, frame: bytes, now: int) -> bool:
         """Place a frame that follows this input's last one, in a slot that another input has opened.

@@ -39,8 +39,8 @@ class RecordedInput(Protocol):
     def description(self) -> InputDescription:
         """What its frames mean now."""
 
-    def record_into(self, buffer: FrameBuffer | None, track: int) -> None:
-        """From now on, add each frame to this buffer under this track; or to none."""
+    def record_into(self, buffer: FrameBuffer | None, track: int, wrong_time_track: int) -> None:
+        """From now on, add each frame to this buffer under one of these tracks; or to none."""
 
 
 class _Queued(NamedTuple):
@@ -57,7 +57,7 @@ class Recorder:
         self._writer = writer
         self._rate = rate
         self._buffer = FrameBuffer()
-        self._track_numbers = itertools.count()
+        self._track_numbers = itertools.count(step=2)  # the next number is for frames with a wrong time
         self._track_of: dict[RecordedInput, int] = {}
         self._streams: dict[int, RecordedStream] = {}  # by track, as at the last hand-over
         self._new_streams: dict[int, RecordedStream] = {}  # since then
@@ -93,7 +93,7 @@ class Recorder:
         self._hand_over()
         for source in set(self._track_of).difference(inputs):
             del self._track_of[source]
-            source.record_into(None, 0)
+            source.record_into(None, 0, 0)
         self._keep_current(self._streams)
         for source in inputs:
             if source not in self._track_of:
@@ -107,12 +107,14 @@ class Recorder:
         track = self._track_of[source] = next(self._track_numbers)
         config = config if config.rate else replace(config, rate=self._rate)
         self._new_streams[track] = RecordedStream(name, config, freq_is_deviation)
-        source.record_into(self._buffer, track)
+        self._new_streams[track + 1] = RecordedStream(name, config, freq_is_deviation, has_wrong_time=True)
+        source.record_into(self._buffer, track, track + 1)
 
     def _keep_current(self, streams: dict[int, RecordedStream]) -> None:
-        self._streams = {track: streams[track] for track in self._track_of.values()}
+        tracks = self._track_of.values()
+        self._streams = {each: streams[each] for track in tracks for each in (track, track + 1)}
         self._new_streams = {}
-        self._current_streams = tuple(self._streams.values())
+        self._current_streams = tuple(streams[track] for track in tracks)
 
     async def _keep_handing_over(self) -> None:
         while True:

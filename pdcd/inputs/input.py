@@ -1,27 +1,27 @@
 """One `[[input]]`: its configuration, and the way of each frame from its paths into a slot.
 
-A frame first goes to the archive's buffer. The usual frame is then placed by `InputTiming`, with nothing
-decoded. Any other frame has its stamp read here: it may be impossible, off the grid, or meant for an
-instant that is none of ours.
+The usual frame is placed by `InputTiming`, with nothing decoded. Any other frame has its stamp read here: it
+may be impossible, off the grid, or meant for an instant that is none of ours. The aligner then judges its
+time. Every frame goes to the archive's buffer, with that verdict.
 """
 
 import asyncio
 import logging
 from collections.abc import Callable
 from functools import partial
-from time import monotonic_ns
 from typing import Protocol
 
 from c37118 import Config
-from c37118.data_frames import frame_layout, read_stamp
+from c37118.data_frames import frame_layout, read_first_stat, read_stamp, read_stats, with_stamp
 from c37118.envelope import MAX_FRAME, STAMP
 from c37118.layout import Layout
 from c37118.net.link import LinkCounters
-from c37118.timing import SECOND, describe_rate, join_time, nearest_slot, slot_time
+from c37118.timing import SECOND, describe_rate, join_time, nearest_slot, slot_time, split_time
 from pdcd.alignment.aligner import Aligner
 from pdcd.alignment.input_timing import InputTiming
 from pdcd.alignment.leap_watch import LeapWatch
 from pdcd.archive.frame_buffer import FrameBuffer
+from pdcd.inputs.carry_over import carry_over
 from pdcd.inputs.config_store import ConfigStore
 from pdcd.inputs.paths import InputPath, MakeAdapter
 from pdcd.inputs.redundancy import CopyChooser, Role, same_meaning
@@ -40,6 +40,8 @@ class InputSink(Protocol):
 
     aligner: Aligner
     leap_watch: LeapWatch
+    clock: Callable[[], int]  # monotonic nanoseconds
+    host_offset: int
     is_gathering: bool  # a fleet is still connecting, and its frames have no slots to go to
 
     def advance(self) -> None:
@@ -58,10 +60,12 @@ class Input:
     __slots__ = (
         "_archive_buffer",
         "_archive_track",
+        "_clock",
         "_layout",
         "_sink",
         "_store",
         "_unforwarded",
+        "_wrong_time_track",
         "authorities",
         "config",
         "copies",
@@ -102,13 +106,14 @@ class Input:
         self.received = self.off_grid = self.skipped = 0  # frames
         self._store = store
         self._sink = sink
+        self._clock = sink.clock
         self._layout: Layout | None = None
         self._archive_buffer: FrameBuffer | None = None
-        self._archive_track = 0
+        self._archive_track = self._wrong_time_track = 0
         self._unforwarded = b""  # a spare, while a better copy may still come
         self.paths = [InputPath(self, address, make_adapter) for address in settings.addresses]
         is_ordered = len(self.paths) == 1 and self.paths[0].adapter.delivers_in_order
-        self.timing = InputTiming(sink.advance, is_ordered=is_ordered)
+        self.timing = InputTiming(sink.advance, self._record, self._says_synchronised, is_ordered=is_ordered)
 
     def __str__(self) -> str:
         return f"input {self.settings.label}, ID {self.settings.id}"
@@ -141,13 +146,15 @@ class Input:
     def retire(self) -> None:
         """Let nothing more of it reach the aligner, because it has left the settings."""
         self.is_retired = True
+        self._sink.aligner.drop_held(self.timing)
         for path in self.paths:
             path.adapter.close()
 
-    def record_into(self, buffer: FrameBuffer | None, track: int) -> None:
-        """From now on, add each frame to the archive's buffer under this track; or to none."""
+    def record_into(self, buffer: FrameBuffer | None, track: int, wrong_time_track: int) -> None:
+        """From now on, add each frame to the archive's buffer under one of these tracks; or to none."""
         self._archive_buffer = buffer
         self._archive_track = track
+        self._wrong_time_track = wrong_time_track
 
     # Its configuration.
 
@@ -171,7 +178,10 @@ class Input:
         self._sink.on_connection(self)
 
     def _change_config(self, config: Config, log_level: int) -> None:
+        if self.config:
+            self._sink.aligner.convert_waiting(self.timing, carry_over(self.config, config))
         self.config = config
+        self.newest = b""
         self._layout = None
         self._unforwarded = b""
         self.copies.settle_all()
@@ -199,39 +209,81 @@ class Input:
 
     def receiver_for(self, path: InputPath) -> Callable[[bytes], None]:
         """Return the function that takes this path's frames."""
-        return self._on_frame if len(self.settings.addresses) == 1 else partial(self._on_copy, path)
+        receive = self._on_frame if len(self.settings.addresses) == 1 else partial(self._on_copy, path)
+        return partial(self._on_shifted, path, receive) if self.settings.time_offset_s else receive
+
+    def _on_shifted(self, path: InputPath, receive: Callable[[bytes], None], frame: bytes) -> None:
+        """Add `time_offset_s` to the frame itself, so that all outputs and the archive get the same stamp."""
+        assert path.config is not None
+        time_base = path.config.time_base
+        soc, fracsec, _ = read_stamp(frame)
+        seconds, rest = divmod(self.settings.time_offset_s, 1)
+        shift_ns = int(seconds) * SECOND + round(rest * SECOND)
+        new_soc, new_fracsec = split_time(join_time(soc, fracsec, time_base) + shift_ns, time_base)
+        if (
+            fracsec <= time_base
+            and new_soc >= 0
+            and quality.is_possible_stamp(new_soc, new_fracsec, time_base)
+        ):
+            receive(with_stamp(frame, new_soc, new_fracsec))
+        else:
+            self.counters.rejected += 1
+            self.stamp_problem = "its time stamps are impossible, once time_offset_s is added"
 
     def _on_frame(self, frame: bytes) -> None:
+        if self.forwarders or not self.timing.place_usual_frame(frame, self._clock()):
+            self._examine(frame, Role.ONLY)
+            return
+        self.received += 1
+        self.newest = frame
         if (buffer := self._archive_buffer) is not None:  # `FrameBuffer.add`, without the cost of a call
             buffer.frames += frame
             buffer.tracks.append(self._archive_track)
-        if not self.forwarders and self.timing.place_usual_frame(frame, monotonic_ns()):
-            self.received += 1
-            self.newest = frame
-        else:
-            self._examine(frame, Role.ONLY)
 
     def _on_copy(self, path: InputPath, frame: bytes) -> None:
         if not path.is_used or self.config is None:
             self.counters.rejected += 1
             return
-        verdict = self.copies.add(frame, self.config, sum(each.is_up for each in self.paths))
+        verdict = self.copies.add(frame, path, self.config, sum(each.is_up for each in self.paths))
         if verdict.role is Role.ONLY:
             self._on_frame(frame)
             return
-        if verdict.is_best_so_far and self._archive_buffer is not None:
-            self._archive_buffer.add(self._archive_track, frame)
+        if verdict.is_best_so_far and verdict.role is not Role.SPARE:
+            self._record(frame, self.timing.has_wrong_time)
         if verdict.role:
             self._examine(verdict.frame, verdict.role)
 
+    def _record(self, frame: bytes, has_wrong_time: bool) -> None:
+        if self._archive_buffer is not None:
+            self._archive_buffer.add(self._wrong_time_track if has_wrong_time else self._archive_track, frame)
+
+    def _says_synchronised(self) -> bool:
+        if not (self.config and self.config.pmus and self.newest):
+            return self.timing.is_synchronised
+        stat, time_quality = read_first_stat(self.newest)
+        if stat == time_quality == 0:  # nearly always, and a review asks every input
+            return True
+        return quality.says_synchronised(read_stats(self.newest, self.config), time_quality)
+
     def _examine(self, frame: bytes, role: Role) -> None:
-        config, sink, now = self.config, self._sink, monotonic_ns()
+        now = self._clock()
+        time_ns = self._read_time(frame, role, now)
+        if time_ns is not None and role is Role.REPLACEMENT:
+            self._sink.aligner.replace_spare(self.timing, time_ns, frame, now)
+            self._sink.advance()
+        elif role is not Role.REPLACEMENT and (time_ns is None or not self._place(frame, time_ns, now, role)):
+            # The aligner has not judged this frame, so it shares the verdict on the one before.
+            self._record(frame, self.timing.has_wrong_time)
+
+    def _read_time(self, frame: bytes, role: Role, now: int) -> int | None:
+        """Count and forward a frame. Return its stamp in continuous time, or None if it is for no slot."""
+        config, sink, timing = self.config, self._sink, self.timing
         assert config is not None
         soc, fracsec, time_quality = read_stamp(frame)
         if not quality.is_possible_stamp(soc, fracsec, config.time_base):
             self.counters.rejected += 1
             self.stamp_problem = "its time stamps are impossible"
-            return
+            return None
         is_new_instant = role is not Role.REPLACEMENT
         if is_new_instant:
             self.received += 1
@@ -239,12 +291,14 @@ class Input:
         self.stamp_problem = ""
         if self.forwarders:
             self._forward(frame, role)
-        if not sink.is_gathering:
-            stamp_ns = join_time(soc, fracsec, config.time_base)
-            time_ns = sink.leap_watch.continuous(stamp_ns, time_quality, now - sink.aligner.offset)
-            self._place(frame, time_ns, now, role)
-        elif is_new_instant:
-            self.skipped += 1
+        if sink.is_gathering:
+            if is_new_instant:
+                self.skipped += 1
+            return None
+        expected_ns = now - (timing.typical_offset if timing.offsets else sink.host_offset)
+        return sink.leap_watch.continuous(
+            join_time(soc, fracsec, config.time_base), time_quality, expected_ns
+        )
 
     def _forward(self, frame: bytes, role: Role) -> None:
         """A spare waits for a better copy only until the next frame, so that the order holds."""
@@ -264,7 +318,8 @@ class Input:
         for forward in self.forwarders:
             forward(frame)
 
-    def _place(self, frame: bytes, time_ns: int, now: int, role: Role) -> None:
+    def _place(self, frame: bytes, time_ns: int, now: int, role: Role) -> bool:
+        """Give the frame to the aligner and return True, unless it lies between our slots."""
         config, aligner = self.config, self._sink.aligner
         assert config is not None
         number = nearest_slot(time_ns, aligner.rate)
@@ -272,7 +327,7 @@ class Input:
         is_off_grid = miss_ns > max(_ON_GRID, SECOND // config.time_base)
         if is_off_grid and _is_between_slots(time_ns, config.rate, aligner.rate):
             self.skipped += 1
-            return
+            return False
         is_moved = miss_ns > quality.largest_miss_ns(config.time_base)
         if is_moved:
             self.stamp_problem = "its time stamps lie between the reporting instants, and are moved"
@@ -283,6 +338,7 @@ class Input:
         elif not self._sink.leap_watch.is_near:  # near a leap second, one stamp can mean two slots
             aligner.remember_stamp(self.timing, frame, number)
         self._sink.advance()
+        return True
 
 
 def _is_between_slots(time_ns: int, own_rate: int, rate: int) -> bool:

@@ -4,6 +4,7 @@ The first good copy wins. A flawed copy is given to the aligner as a *spare*, wh
 better comes in time. Once a good copy has come, or every path has brought its own, the best takes its place.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
@@ -33,37 +34,45 @@ class Verdict(NamedTuple):
     is_best_so_far: bool  # the copy that has come is new and better, so the archive needs it
 
 
+class _Instant(NamedTuple):
+    paths: set[Hashable]  # that have brought a copy
+    flawed: list[bytes]  # the copies that await a better one; empty once the instant is settled
+
+
 class CopyChooser:
-    """Knows copies by their stamps."""
+    """Knows copies by their stamps. A stamp that one path brings twice is no copy: a clock has jumped."""
 
     def __init__(self) -> None:
         self.further_copies = 0
-        #: By stamp: the flawed copies that await a better one. None: that instant is settled.
-        self._seen: dict[bytes, list[bytes] | None] = {}
+        self._seen: dict[bytes, _Instant] = {}
 
     def settle_all(self) -> None:
         """Stop waiting for better copies, because the configuration has changed."""
-        self._seen = dict.fromkeys(self._seen)
+        for instant in self._seen.values():
+            instant.flawed.clear()
 
-    def add(self, frame: bytes, config: Config, paths_up: int) -> Verdict:
-        """Take a copy from any path."""
+    def add(self, frame: bytes, path: Hashable, config: Config, paths_up: int) -> Verdict:
+        """Take a copy from one of the paths."""
         stamp = frame[STAMP]
-        if stamp not in self._seen:
+        instant = self._seen.get(stamp)
+        if instant is None or path in instant.paths:
             is_spare = paths_up > 1 and _badness(frame, config) > 0
-            self._seen[stamp] = [frame] if is_spare else None
+            self._seen.pop(stamp, None)
+            self._seen[stamp] = _Instant({path}, [frame] if is_spare else [])
             if len(self._seen) > _STAMPS_REMEMBERED:
                 del self._seen[next(iter(self._seen))]
             return Verdict(Role.SPARE if is_spare else Role.ONLY, frame, True)
         self.further_copies += 1
-        copies = self._seen[stamp]
-        if copies is None:
+        instant.paths.add(path)
+        copies = instant.flawed
+        if not copies:
             return Verdict(None, frame, False)
         copies.append(frame)
         best = min(copies, key=lambda copy: _badness(copy, config))
         is_best_so_far = best is frame and frame != copies[0]
         if len(copies) < paths_up and _badness(best, config) > 0:
             return Verdict(None, best, is_best_so_far)
-        self._seen[stamp] = None
+        copies.clear()
         return Verdict(Role.REPLACEMENT, best, is_best_so_far)
 
 

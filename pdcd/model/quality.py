@@ -5,6 +5,7 @@ From there on, everybody reads STAT through the questions below, and nobody look
 again. docs/data-quality.md states the same rules for users.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple, TypeVar
@@ -87,6 +88,18 @@ def judge(table: PhasorTable, carried: Mask | None = None) -> None:
             has_no_values &= carried[signals.freq] & carried[signals.first_magnitude]
         is_wrong |= has_no_values
     table.stats = with_error(stats, is_wrong) if is_wrong.any() else stats
+
+
+def says_synchronised(stats: Iterable[int], time_quality: int) -> bool:
+    """Return whether a frame says that its stamp is right. Absent blocks say nothing of that."""
+    if time_quality & TimeQuality.CODE:
+        return False
+    flags = [
+        stat & Stat.SYNC_LOST
+        for stat in stats
+        if stat & Stat.VALIDITY != Stat.ABSENT or stat & Stat.SYNC_LOST
+    ]
+    return not flags or not all(flags)
 
 
 def best_time_quality(time_qualities: Bytes) -> int:

@@ -18,7 +18,10 @@ from synchrod.text import describe_duration, listing
 
 _DELIVERING = ("ok", "invalid", "unsynchronised", "off-grid", "other-rate", "skewed", "degraded")
 _STATE_OF = {Condition.INVALID: "invalid", Condition.UNSYNCHRONISED: "unsynchronised"}
-_SKEW_WORTH_TELLING = 2 * SECOND
+# So far from the host's clock, an input that is used is still named.
+_MOST_AHEAD = SECOND // 4
+_MOST_AHEAD_IN_A_BURST = 2 * SECOND
+_MOST_BEHIND = 6 * SECOND
 _INPUTS_AT_A_TIME = 25  # between two turns of the event loop
 _IDS_SHOWN = 8
 
@@ -76,6 +79,9 @@ def _why_not_delivering(concentrator: Concentrator, source: Input) -> tuple[str,
             "no data is coming",
         ]
         return "silent", f"connected, but {next(filter(None, reasons))}{_config_advice(source)}"
+    if timing.jump and timing.jump.frames > 1:
+        jump = _describe_lead(timing.pace - timing.jump.offset)
+        return "wrong-clock", f"connected, but its time stamps have jumped, and are {jump}"
     if timing.lead:
         return "wrong-clock", f"connected, but its clock is {_describe_lead(timing.lead)}"
     if timing.window and concentrator.counters.sent:
@@ -102,7 +108,8 @@ def _fault_of_data(
     if source.stamp_problem:
         return "off-grid", source.stamp_problem + also
     skew = concentrator.host_offset - source.timing.typical_offset
-    if abs(skew) > _SKEW_WORTH_TELLING:
+    is_steady = source.timing.is_steady(source.timing.last_arrival)
+    if not -_MOST_BEHIND <= skew <= (_MOST_AHEAD if is_steady else _MOST_AHEAD_IN_A_BURST):
         clock = f"its clock is {_describe_lead(skew)}, or this host's is wrong"
         return "skewed", f"connected, but {clock}; its data is used{also}"
     if config.rate != concentrator.aligner.rate:

@@ -56,7 +56,10 @@ def describe_archive(archive: ArchiveSettings) -> str:
 
 def _describe_input(entry: InputSettings) -> str:
     name = f' ("{entry.name}")' if entry.name else ""
-    return ", ".join([" and ".join(entry.addresses), f"ID {entry.id}{name}", *entry.link_notes()])
+    parts = [" and ".join(entry.addresses), f"ID {entry.id}{name}", *entry.link_notes()]
+    if entry.time_offset_s:
+        parts.append(f"{entry.time_offset_s:+.12g} s added to its time stamps")
+    return ", ".join(parts)
 
 
 def _describe_output(output: OutputSettings) -> str:

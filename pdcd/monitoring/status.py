@@ -28,7 +28,7 @@ async def concentrator_status(concentrator: Concentrator) -> Status:
         "time": None if time_ns is None else format_time(time_ns),
         "slots": concentrator.counters.sent,
         "slots_incomplete": concentrator.counters.incomplete,
-        "time_jumps": concentrator.time_jumps,
+        "time_jumps": concentrator.aligner.jumps,
         "wait_seconds": concentrator.counters.wait_seconds.snapshot(),
         "inputs": inputs,
         "outputs": [output.status() for output in concentrator.outputs],

@@ -34,6 +34,7 @@ class InputSettings(Section):
     timeout_s: Annotated[float, Field(ge=0.1, le=3600)] = 5.0
     config_file: LocalPath | None = None
     freq_is_deviation: bool = False
+    time_offset_s: Annotated[float, Field(gt=-(2**32), lt=2**32)] = 0.0
 
     @property
     @abstractmethod

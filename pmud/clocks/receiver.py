@@ -22,7 +22,7 @@ from pmud.clocks.base import Clock, ClockState, host_minus_monotonic
 from pmud.clocks.marks import Pulse
 from pmud.clocks.nmea import Report
 from pmud.clocks.pulses import NAMING_LIMIT_NS, CoarseTime, PulseTracker
-from pmud.clocks.system import HostClock, read_host_clock
+from synchrod.host_clock import HostClock, read_host_clock
 from synchrod.text import describe_duration
 
 log = logging.getLogger("pmud")

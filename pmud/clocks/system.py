@@ -1,57 +1,13 @@
 """The host's clock, in the state that the kernel reports."""
 
-import ctypes
 import math
-import sys
 import time
 from collections.abc import Callable
-from typing import NamedTuple
 
-from c37118.leaps import Leap, leap_tonight
+from c37118.leaps import Leap
 from pmud.clocks.base import Clock, ClockState
+from synchrod.host_clock import HostClock, read_host_clock
 from synchrod.text import describe_duration
-
-_TIME_ERROR = 5  # adjtimex's answer for an unsynchronised clock
-_STA_INS, _STA_DEL, _STA_UNSYNC = 0x10, 0x20, 0x40
-
-
-class _Timex(ctypes.Structure):
-    _fields_ = (
-        ("modes", ctypes.c_uint),  # 0: only read
-        ("offset", ctypes.c_long),
-        ("freq", ctypes.c_long),
-        ("maxerror", ctypes.c_long),  # µs
-        ("esterror", ctypes.c_long),
-        ("status", ctypes.c_int),
-        ("rest", ctypes.c_byte * 256),
-    )
-
-
-if sys.platform == "linux":
-    _adjtimex = ctypes.CDLL(None).adjtimex
-
-
-class HostClock(NamedTuple):
-    """What the kernel says of the host's clock: its error bound, and any leap second to come."""
-
-    error_ns: float = math.inf  # infinite when it is not synchronised, or the system will not say
-    leap: Leap | None = None
-
-
-def read_host_clock() -> HostClock:
-    """Return the kernel's view of the host's clock, from adjtimex. Only Linux gives one."""
-    if sys.platform != "linux":
-        return HostClock()
-    timex = _Timex()
-    answer = _adjtimex(ctypes.byref(timex))
-    if answer < 0 or answer == _TIME_ERROR or timex.status & _STA_UNSYNC:
-        return HostClock()
-    step = 0
-    if timex.status & _STA_INS:
-        step += 1
-    if timex.status & _STA_DEL:
-        step -= 1
-    return HostClock((timex.maxerror + 1) * 1000.0, leap_tonight(time.time_ns(), step))
 
 
 class LockRule:

@@ -23,10 +23,10 @@ from pydantic import AfterValidator, Field
 from c37118.net.address import parse_address
 from c37118.timing import SECOND, nearest_second
 from pmud.clocks.base import LOCK_LIMIT_NS, ClockState
-from pmud.clocks.system import read_host_clock
 from pmud.sources.base import READ_TIMEOUT, Block, Channel, Mark, SourceError, SourceInfo
 from pmud.sources.reorder import ReorderBuffer
 from pmud.sources.settings import ChannelCount, SourceSettings
+from synchrod.host_clock import read_host_clock
 from synchrod.settings import Text
 from synchrod.text import describe_duration
 from synchrod.times import parse_time

@@ -16,11 +16,11 @@ from pydantic import Field
 from c37118.net.address import describe_os_error
 from c37118.timing import SECOND
 from pmud.clocks.base import host_minus_monotonic
-from pmud.clocks.system import read_host_clock
 from pmud.sources.base import READ_TIMEOUT, Block, SourceError, SourceInfo
 from pmud.sources.settings import SourceSettings
 from pmud.sources.sv_frames import ETHER_TYPE, sv_channels
 from pmud.sources.sv_stream import Subscription, SvStream
+from synchrod.host_clock import read_host_clock
 from synchrod.settings import Text
 
 # Linux's numbers, which the socket module does not name.

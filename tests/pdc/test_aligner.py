@@ -115,7 +115,8 @@ def test_a_wrong_clock_costs_the_other_input_nothing(clock, absolute):
     assert numbers(sent) == list(range(1000))
     assert all(inputs == [1] for _, _, inputs in sent)
     assert sent[50:] == [(slot, 20 * slot + 30, [1]) for slot in range(50, 1000)]
-    assert rig.timings[0].lead == pytest.approx(clock * MS, abs=50 * MS)
+    may_be_only_late = clock == -10_000
+    assert rig.timings[0].lead == (0 if may_be_only_late else pytest.approx(clock * MS, abs=50 * MS))
 
 
 def test_a_clock_slightly_ahead_does_not_start_the_wait_too_soon():
@@ -186,9 +187,7 @@ def test_every_slot_leaves_once_in_order_and_every_frame_is_accounted_for(delive
     assert numbers(sent) == list(range(len(sent)))
     for index, timing in enumerate(rig.timings):
         used = sum(index in inputs for _, _, inputs in sent)
-        assert used + timing.late + timing.early + timing.duplicate + timing.discarded + bool(
-            timing.unconfirmed
-        ) == len(streams[index])
+        assert used + timing.late + timing.early + timing.duplicate + timing.discarded == len(streams[index])
 
 
 def test_one_wrong_second_does_not_displace_the_true_frame():
@@ -244,6 +243,7 @@ def test_a_slower_input_is_awaited_only_at_its_own_instants():
 
 def test_a_clock_under_a_second_ahead_is_named_and_not_merged():
     rig = Rig(3)
+    rig.aligner.set_host_disciplined(True)
     sent = rig.play(stream(range(100), clock=400), stream(range(100)), stream(range(100)), end=2015)
     assert [inputs for _, _, inputs in sent] == [[1, 2]] * 100
     assert rig.timings[0].lead == 400 * MS

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from pmud.clocks.base import ClockState, time_bits
-from pmud.clocks.system import HostClock, LockRule, SystemClock, read_host_clock
+from pmud.clocks.system import LockRule, SystemClock
 from pmud.clocks.timebase import TimeBase
 from pmud.sources.base import Mark
 from pmud.sources.paced import PacedSource
 from pmud.sources.simulator import Simulator, SimulatorSettings
+from synchrod.host_clock import HostClock, read_host_clock
 
 SECOND = 10**9
 NOW = 1_800_000_000 * SECOND

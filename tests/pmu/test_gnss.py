@@ -19,7 +19,7 @@ from pmud.clocks.gnss import GpsdClock, NmeaClock
 from pmud.clocks.kernel_pps import KernelPps
 from pmud.clocks.nmea import NmeaReader
 from pmud.clocks.receiver import Receiver
-from pmud.clocks.system import HostClock
+from synchrod.host_clock import HostClock
 from synchrod.times import format_time, parse_time
 from tests.support.links import pty, until
 

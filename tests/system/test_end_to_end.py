@@ -15,7 +15,7 @@ import sys
 import numpy as np
 import pytest
 
-from pmud.clocks.system import read_host_clock
+from synchrod.host_clock import read_host_clock
 from tests.support import wire
 from tests.support.processes import PATIENCE, command, eventually
 
