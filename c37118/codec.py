@@ -3,6 +3,7 @@
 A data frame can be read only with its stream's configuration, so a codec keeps the last CFG-2 or CFG-3
 of each stream. CFG-3 says more than CFG-2: it has longer names, finer scales and angle offsets. A CFG-2
 that only restates the CFG-3 in force therefore does not replace it. Any other CFG-2 does.
+A CFG-3 that lacks the scales of its integers gets them from the CFG-2 before or after it; see scales.py.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from c37118.envelope import MAX_FRAME, MIN_FRAME, Envelope, unwrap, wrap
 from c37118.errors import EncodeError, FrameError
 from c37118.fragments import FIRST, LAST, MAX_CFG3_SIZE, WHOLE, cut
 from c37118.frames import CommandFrame, ConfigFrame, DataFrame, Frame, FrameType, HeaderFrame
+from c37118.scales import completed, have_same_outline, lacks_scales
 from c37118.timing import join_time
 
 MAX_STREAMS = 4096  # configurations that one codec remembers
@@ -23,6 +25,19 @@ _DEFAULT_TIME_BASE = 1_000_000
 class _Fragment(NamedTuple):
     id: int  # of the stream
     cont_idx: int
+
+
+class _Description(NamedTuple):
+    """A CFG-3 as it was sent, and the CFG-2 that has restated it since, if any."""
+
+    cfg3: Config
+    cfg2: Config | None = None
+
+
+class _Parsed(NamedTuple):
+    id: int
+    body: bytes
+    config: Config
 
 
 class Codec:
@@ -38,12 +53,12 @@ class Codec:
             raise EncodeError(f"the version must be 1 or 2, not {version}")
         self._version = version
         self._streams: dict[int, DataCodec] = {}
-        # The IDs whose configuration is from a CFG-3, each with the CFG-2 that has restated it, if any.
-        self._from_cfg3: dict[int, Config | None] = {}
+        self._from_cfg3: dict[int, _Description] = {}  # the streams whose configuration is from a CFG-3
+        self._last_parsed: dict[FrameType, _Parsed] = {}
         self._fragments = bytearray()
         self._next_fragment: _Fragment | None = None
         if config is not None:
-            self._remember(ConfigFrame(config))
+            self._put_in_force(config)
 
     def config(self, id: int) -> Config | None:
         """Return the configuration in force for the stream with this ID, or None if there is none."""
@@ -72,7 +87,7 @@ class Codec:
         """Return the bytes of a frame, or raise EncodeError. A large CFG-3 gives fragments, back to back."""
         if isinstance(frame, ConfigFrame):
             encoded = encode_config_frame(frame, self._version)
-            self._remember(frame)
+            self._remember(frame, is_ours=True)
             return encoded
         if isinstance(frame, DataFrame):
             if frame.id not in self._streams:
@@ -98,13 +113,21 @@ class Codec:
         body = self._join_fragments(envelope) if cfg3 else envelope.body
         if body is None:
             return None
-        config = decode_config(envelope.id, body, cfg3)
+        config = self._parse(envelope.type, envelope.id, body)
         if config.id not in self._streams and len(self._streams) >= MAX_STREAMS:
             raise FrameError(f"more than {MAX_STREAMS} streams on one link")
         time_ns = join_time(envelope.soc, envelope.fracsec, config.time_base)
         frame = ConfigFrame(config, envelope.type, time_ns, envelope.quality)
-        self._remember(frame)
+        self._remember(frame, is_ours=False)
         return frame
+
+    def _parse(self, type: FrameType, id: int, body: bytes) -> Config:
+        """Return the configuration in a body. Parsing a fleet is slow, so a repeat is not parsed again."""
+        last = self._last_parsed.get(type)
+        if last is None or last.id != id or last.body != body:
+            last = _Parsed(id, body, decode_config(id, body, type == FrameType.CFG3))
+            self._last_parsed[type] = last
+        return last.config
 
     def _join_fragments(self, envelope: Envelope) -> bytes | None:
         """Add a CFG-3 frame to those before it. Return the whole body, or None if more is to come."""
@@ -126,41 +149,36 @@ class Codec:
         self._next_fragment = _Fragment(envelope.id, index + 1)
         return None
 
-    def _remember(self, frame: ConfigFrame) -> None:
-        config = frame.config
-        known = self.config(config.id)
-        if frame.type == FrameType.CFG1:  # what the device could send, not what it sends
-            return
-        if frame.type == FrameType.CFG3:
-            if config != known or config.id not in self._from_cfg3:
-                self._from_cfg3[config.id] = None
-        elif self._restates_cfg3(config):
-            self._from_cfg3[config.id] = config
-            return  # keep CFG-3's scales and long names
+    def _remember(self, frame: ConfigFrame, is_ours: bool) -> None:
+        """Put a CFG-2 or CFG-3 in force. A CFG-1 says what the device could send, not what it sends."""
+        if frame.type == FrameType.CFG2:
+            self._remember_cfg2(frame.config)
+        elif frame.type == FrameType.CFG3:
+            self._remember_cfg3(frame.config, is_ours)
+
+    def _remember_cfg2(self, cfg2: Config) -> None:
+        before = self._from_cfg3.pop(cfg2.id, None)
+        if before and before.cfg2 in (None, cfg2) and have_same_outline(cfg2, before.cfg3):
+            self._from_cfg3[cfg2.id] = _Description(before.cfg3, cfg2)
+            self._put_in_force(completed(before.cfg3, cfg2))
         else:
-            self._from_cfg3.pop(config.id, None)
-        if config != known:
+            self._put_in_force(cfg2)
+
+    def _remember_cfg3(self, cfg3: Config, is_ours: bool) -> None:
+        before = self._from_cfg3.get(cfg3.id)
+        if before and before.cfg3 == cfg3 and not lacks_scales(cfg3):
+            return
+        self._from_cfg3[cfg3.id] = _Description(cfg3)
+        known = self.config(cfg3.id)
+        means_its_scales = is_ours or (before is not None and not lacks_scales(before.cfg3))
+        if known is None or means_its_scales:
+            self._put_in_force(cfg3)
+        else:
+            self._put_in_force(completed(cfg3, known))
+
+    def _put_in_force(self, config: Config) -> None:
+        if config != self.config(config.id):
             self._streams[config.id] = DataCodec(config, self._version)
-
-    def _restates_cfg3(self, cfg2: Config) -> bool:
-        """Return whether a CFG-2 agrees with the CFG-3 in force, and equals any CFG-2 since that CFG-3."""
-        known = self.config(cfg2.id)
-        if known is None or cfg2.id not in self._from_cfg3:
-            return False
-        return self._from_cfg3[cfg2.id] in (None, cfg2) and _have_same_outline(cfg2, known)
-
-
-def _have_same_outline(cfg2: Config, cfg3: Config) -> bool:
-    """Return whether two kinds of frame describe the same stream, as far as both can tell."""
-
-    def outline(config: Config) -> object:
-        blocks = [
-            (p.id, p.format, p.nominal, p.change_count, len(p.phasors), len(p.analogs), len(p.digitals))
-            for p in config.pmus
-        ]
-        return config.rate, config.time_base, blocks
-
-    return outline(cfg2) == outline(cfg3)
 
 
 def encode_config_frame(frame: ConfigFrame, version: int = 1, limit: int = MAX_FRAME) -> bytes:
