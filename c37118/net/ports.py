@@ -3,11 +3,7 @@
 Each input that listens on a port has a claim on it, which names a stream ID and the hosts that may
 send. A TCP port gives each caller to the first waiting claim that allows the caller's address. A UDP
 port has a frame reader for each sender, and routes each frame by its sender and its ID.
-
-Two devices may send the same ID to one UDP port, so a claim follows one sender at a time. Another
-sender is a *challenger*, and is refused. If the followed sender stays silent for a second, a challenger
-takes over: it is the same device started anew, or its replacement. If the followed sender is heard
-again, both are alive. The challenger is then a *rival*, and never takes over.
+Of several senders with the same ID, a claim follows one; see senders.py.
 """
 
 import asyncio
@@ -21,12 +17,11 @@ from c37118.envelope import id_of
 from c37118.net.address import Address
 from c37118.net.endpoint import LinkOptions
 from c37118.net.link import NEWER_EDITION, Link
+from c37118.net.senders import SenderChoice, Verdict
 from c37118.net.sockets import Admission, Listener, bind_udp, read_datagrams
 from c37118.reader import FrameReader
 
 _MOST_SENDERS = 20_000
-_MOST_RIVALS = 64
-_TAKEOVER = 1.0  # s of silence after which another sender of the same ID may take a link over
 _SLICE = 512  # bytes searched between two looks at the clock
 _BUDGET = 0.001  # s of searching one datagram, after which its sender is ignored for a while
 _BUDGET_PER_BYTE = 1e-7  # s more, since a long datagram takes time even without junk
@@ -41,29 +36,25 @@ class Claim:
     allows: Callable[[str], bool]
     options: LinkOptions
     link: Link | None = None
-    sender: Any = None  # the socket address that is followed
-    heard_at: float = 0.0  # s on the monotonic clock
-    challengers: set[Any] = field(default_factory=set)  # refused since the sender was last heard
-    rivals: set[Any] = field(default_factory=set)  # have sent beside the sender, so they are other devices
+    senders: SenderChoice = field(default_factory=SenderChoice)
 
-    def accepts(self, link: Link, address: Any, now: float) -> bool:
-        """Return whether a frame from this address is for the link, and follow the sender if it is."""
-        if address == self.sender:
-            if self.challengers and len(self.rivals) < _MOST_RIVALS:
-                self.rivals |= self.challengers
-                link.collision = link.complaint
-            self.challengers.clear()
-        elif address in self.rivals or now - self.heard_at < _TAKEOVER:
-            if len(self.challengers) < _MOST_RIVALS:
-                self.challengers.add(address)
-            link.reject(f"{Address(*address[:2])} sends the same ID as {self.sender[0]}; set allow")
-            return False
-        else:
-            self.challengers.clear()
-            if self.sender and self.sender[0] != address[0]:
-                link.sender_changed()
-        self.sender, self.heard_at = address, now
-        return True
+    def accepts(self, link: Link, frame: bytes, address: Any, now: float) -> bool:
+        """Return whether a frame from this address is for the link, and tell the link of other senders."""
+        senders = self.senders
+        if address == senders.followed and not senders.challenges:
+            senders.heard_at = now
+            return True
+        verdict = senders.judge(frame, address, now)
+        if senders.rival:
+            link.collision = self._describe_collision(senders.rival)
+        if verdict is Verdict.USE_FROM_NEW_HOST:
+            link.sender_changed()
+        elif verdict is Verdict.REFUSE:
+            link.reject(self._describe_collision(address))
+        return verdict is not Verdict.REFUSE
+
+    def _describe_collision(self, address: Any) -> str:
+        return f"{Address(*address[:2])} sends the same ID as {self.senders.followed[0]}; set allow"
 
     def note_stranger(self, host: str) -> None:
         """Tell a waiting link that a host has tried which is not allowed."""
@@ -143,7 +134,7 @@ class UdpPort:
                 self._routes.clear()
             claims = self._routes[key] = self._claims_for(id_of(frame), host=address[0])
         for claim in claims:
-            if claim.link and claim.accepts(claim.link, address, now):
+            if claim.link and claim.accepts(claim.link, frame, address, now):
                 sender.claim = claim
                 claim.link.on_frames([frame])
 
