@@ -108,6 +108,7 @@ class OutputLinkSettings(LinkSettings):
     commands_per_s: Annotated[float, Field(gt=0, le=10_000)] = 20.0
     config_interval_s: Annotated[float, Field(ge=0.1, le=3600)] = 10.0
     cfg3: bool = False
+    keep_data_on: bool = False
     ttl: Annotated[int, Field(ge=0, le=255)] = 1
 
     def options(self) -> LinkOptions:
@@ -120,6 +121,7 @@ class OutputLinkSettings(LinkSettings):
             config_interval=self.config_interval_s,
             send_cfg3=self.cfg3,
             commands_per_second=self.commands_per_s,
+            keep_data_on=self.keep_data_on,
         )
 
     def link_identity(self) -> tuple[object, ...]:
@@ -148,6 +150,8 @@ class OutputLinkSettings(LinkSettings):
             raise ValueError(
                 "commanded UDP needs allow: anyone could otherwise aim the stream at a forged address"
             )
+        if self.keep_data_on and self.allow is None and not is_loopback(address.host):
+            raise ValueError("keep_data_on needs allow: anyone could otherwise leave the stream running")
         if self.allow is not None and scheme not in (TCP, UDP):
             raise ValueError(f"allow is for an output that listens, which {scheme} does not")
         self.options()

@@ -96,8 +96,9 @@ class LinkOptions:
     spontaneous: bool = False  # data flows without commands; implied by udp-push
     config_interval: float = 10.0  # s between the configurations of a spontaneous stream
     send_cfg3: bool = False  # repeat CFG-3 rather than CFG-2
-    openpdc_fragments: bool = False  # send a large CFG-3 in openPDC's way, and read both ways
+    openpdc_fragments: bool = False  # send a large CFG-3 in openPDC's way
     commands_per_second: float = 20.0  # from each client
+    keep_data_on: bool = False  # data goes on to `data_url` after a client has closed its command link
 
     @cached_property
     def _networks(self) -> tuple[Network, ...]:
@@ -131,6 +132,8 @@ class LinkOptions:
             raise ValueError("a multicast group needs udp-push://, or data_url")
         if self.openpdc_fragments and endpoint.is_datagram:
             raise ValueError("openpdc_fragments needs TCP or serial")
+        if self.keep_data_on and (endpoint.scheme != TCP or not self.data_url):
+            raise ValueError("keep_data_on needs tcp:// for the commands, and data_url")
         parse_networks(self.allow or ())
 
     def frame_limit(self, endpoint: Endpoint) -> int:

@@ -12,6 +12,7 @@ from c37118.frames import ConfigFrame, FrameType
 from c37118.net.data_gate import stat_offsets
 from c37118.net.endpoint import Endpoint, LinkOptions
 from c37118.openpdc import to_openpdc
+from c37118.scales import integer_scales
 from c37118.timing import SECOND
 
 log = logging.getLogger("c37118")
@@ -33,6 +34,8 @@ class ServedStream:
         self.sent = self.dropped = self.refused = self.ignored = 0
         self.stat_offsets: list[int] = []
         self.problem = ""
+        self.has_scaled_integers = False
+        self.stuck_host = ""  # was sent a CFG-3 in standard fragments, and has not turned data on since
         self._header = header
         self._replies: dict[FrameType, _Reply] = {}
 
@@ -40,6 +43,8 @@ class ServedStream:
         """Take a new configuration, and forget the replies that describe the old one."""
         self.config = config
         self.stat_offsets = stat_offsets(config)
+        self.has_scaled_integers = bool(integer_scales(config) - {1.0})
+        self.stuck_host = ""
         self._replies.clear()
 
     def count_dropped(self) -> None:

@@ -4,6 +4,9 @@ Every client is a `Subscriber`, whatever the link. On TCP, each accepted connect
 commanded UDP, each address that sends a command is one. On the links that the server opens itself
 (`udp-push`, `tcp-push` and serial) there is a single subscriber. With a `data_url`, the subscribers get
 only replies, and each data frame goes once to that address while any subscriber has data on.
+
+With `keep_data_on`, a client that closes its connection with data on leaves a *stand-in*: a subscriber
+that keeps data on until the same host turns it off, and sends each new configuration along with the data.
 """
 
 import asyncio
@@ -33,7 +36,7 @@ from c37118.net.sockets import (
     read_datagrams,
     udp_sender,
 )
-from c37118.net.subscriber import Subscriber
+from c37118.net.subscriber import FRAGMENTS_ADVICE, Subscriber
 
 log = logging.getLogger("c37118")
 
@@ -68,6 +71,8 @@ class Server:
         self._codec: DataCodec | None = None
         self._cleanup = contextlib.ExitStack()
         self._data_peer: DatagramPeer | None = None
+        self._data_route: tuple[socket.socket, Any] | None = None  # the socket and the destination
+        self._stand_ins: dict[str, Subscriber] = {}  # by host, oldest first
         self._subscribers: dict[Subscriber, None] = {}  # a set that keeps the order of arrival
         self._udp_clients: dict[Any, Subscriber] = {}  # by address, in the order of their last commands
         if config is not None:
@@ -110,7 +115,9 @@ class Server:
 
     @property
     def problem(self) -> str:
-        """Why a link that the server has to open itself is down. Empty while the link is up."""
+        """Why a link that the server has to open itself is down, or a client may not start. Else empty."""
+        if host := self._stream.stuck_host:
+            return f"{host} got its CFG-3 in fragments, and has not turned data on; {FRAGMENTS_ADVICE}"
         return self._stream.problem
 
     def check(self, config: Config) -> None:
@@ -164,6 +171,7 @@ class Server:
         scheme, address = stream.endpoint
         if options.data_address:
             udp, destination = await udp_sender(options.data_address, options)
+            self._data_route = (udp, destination)
             self._data_peer = DatagramPeer(
                 self._cleanup.enter_context(udp), destination, asyncio.Protocol(), stream.count_dropped
             )
@@ -182,24 +190,49 @@ class Server:
             self._cleanup.callback(asyncio.create_task(self._keep_open()).cancel)
         stream.endpoint = stream.endpoint._replace(address=address)
 
-    def _add_subscriber(self, peer: str, spontaneous: bool) -> Subscriber:
+    def _add_subscriber(self, peer: Address | str, spontaneous: bool) -> Subscriber:
         """Return a new subscriber. It counts as a client at once, so TLS handshakes are limited too."""
         subscriber = Subscriber(self._stream, peer, spontaneous, on_gone=self._remove_subscriber)
+        subscriber.on_data_off = self._dismiss_stand_in
         self._subscribers[subscriber] = None
         return subscriber
 
     def _remove_subscriber(self, subscriber: Subscriber) -> None:
-        self._subscribers.pop(subscriber, None)
+        if subscriber not in self._subscribers:
+            return
+        del self._subscribers[subscriber]
+        if self._stand_ins.get(subscriber.host) is subscriber:
+            del self._stand_ins[subscriber.host]
+        elif self._options.keep_data_on and subscriber.data_on:
+            self._add_stand_in(subscriber)
+
+    def _add_stand_in(self, client: Subscriber) -> None:
+        """Keep data on for a client that has left. With no `allow` list, only loopback may do that."""
+        if self._data_route is None or not self._options.allows(client.host, by_default=False):
+            return
+        self._dismiss_stand_in(client.host)
+        if len(self._stand_ins) >= self._max_clients:
+            self._dismiss_stand_in(next(iter(self._stand_ins)))
+        stand_in = client.stand_in(on_gone=self._remove_subscriber)
+        self._stand_ins[client.host] = stand_in
+        self._subscribers[stand_in] = None
+        # If a new configuration cannot be sent, the data that follows would be misread.
+        stand_in.connection_made(DatagramPeer(*self._data_route, stand_in, on_error=stand_in.close))
+
+    def _dismiss_stand_in(self, host: str) -> None:
+        if stand_in := self._stand_ins.pop(host, None):
+            del self._subscribers[stand_in]
+            stand_in.close()
 
     def _admit(self, peer: Address) -> Admission | None:
         stream = self._stream
         if not self._options.allows(peer.host):
             stream.refuse(peer, "its address is not allowed")
             return None
-        if len(self._subscribers) >= self._max_clients:
+        if len(self._subscribers) - len(self._stand_ins) >= self._max_clients:
             stream.refuse(peer, f"{self._max_clients} clients are connected")
             return None
-        subscriber = self._add_subscriber(str(peer), self._options.spontaneous)
+        subscriber = self._add_subscriber(peer, self._options.spontaneous)
 
         def on_failure(reason: str) -> None:
             subscriber.connection_lost(None)
@@ -208,7 +241,7 @@ class Server:
         return Admission(subscriber, self._options.tls, on_failure)
 
     def _join_datagrams(self, udp: socket.socket, peer: Any, spontaneous: bool) -> Subscriber:
-        subscriber = self._add_subscriber(str(Address(*peer[:2])), spontaneous)
+        subscriber = self._add_subscriber(Address(*peer[:2]), spontaneous)
         subscriber.connection_made(DatagramPeer(udp, peer, subscriber, self._stream.count_dropped))
         return subscriber
 
@@ -262,7 +295,7 @@ class Server:
     async def _serve_once(self) -> str:
         """Open the link and serve it until it closes. Return why it is down."""
         scheme, address = self._stream.endpoint
-        peer = address.host if scheme == SERIAL else str(address)
+        peer = address.host if scheme == SERIAL else address
         subscriber = self._add_subscriber(peer, self._options.spontaneous)
         try:
             async with asyncio.timeout(_DIAL_TIMEOUT):

@@ -14,9 +14,10 @@ from collections import deque
 from collections.abc import Callable
 from typing import cast
 
-from c37118.envelope import HEAD_SIZE, MIN_FRAME, id_of, type_of
+from c37118.envelope import HEAD_SIZE, MAX_FRAME, MIN_FRAME, id_of, type_of
 from c37118.errors import EncodeError
 from c37118.frames import Command, FrameType
+from c37118.net.address import Address
 from c37118.net.data_gate import changing_blocks
 from c37118.net.intake import Intake
 from c37118.net.served_stream import ServedStream
@@ -29,6 +30,11 @@ _REPLY_TYPES: dict[int, FrameType] = {
     Command.SEND_CFG2: FrameType.CFG2,
     Command.SEND_CFG3: FrameType.CFG3,
 }
+FRAGMENTS_ADVICE = "if it is openPDC, which cannot read standard fragments, set openpdc_fragments = true"
+_SCALES_ADVICE = (
+    "gets integer phasors with CFG-3; if it is openPDC, it ignores those scales and reads wrong magnitudes: "
+    "send floats, or choose the 2005 protocol in openPDC"
+)
 _MAX_WAITING = 32  # commands before there is a configuration, and replies that the client has not read
 _HANDSHAKE = 4.0  # commands that are always allowed in a row
 _MAX_NOISE = 1 << 20  # bytes of junk after which a peer is no C37.118 client
@@ -63,13 +69,19 @@ class Subscriber(asyncio.Protocol):
     """One client of a server. `on_gone` is called with the subscriber when its connection is lost."""
 
     def __init__(
-        self, stream: ServedStream, peer: str, spontaneous: bool, on_gone: Callable[["Subscriber"], None]
+        self,
+        stream: ServedStream,
+        peer: Address | str,
+        spontaneous: bool,
+        on_gone: Callable[["Subscriber"], None],
     ) -> None:
         self.data_on = False
+        self.host = peer.host if isinstance(peer, Address) else peer
+        self.on_data_off: Callable[[str], None] = lambda host: None
         self._loop = asyncio.get_running_loop()
         self.ended: asyncio.Future[None] = self._loop.create_future()
         self._stream = stream
-        self._peer = peer
+        self._peer = str(peer)
         self._spontaneous = spontaneous
         self._on_gone = on_gone
         self._transport: asyncio.Transport | None = None
@@ -81,7 +93,7 @@ class Subscriber(asyncio.Protocol):
         self._dropped = 0
         self._held: deque[bytes] = deque(maxlen=_MAX_WAITING)  # commands that wait for a configuration
         self._config_type: FrameType | None = None  # the kind that this client decodes with
-        self._config_sent = ""  # the kind that it was last sent, asked or unasked
+        self._config_sent = ""  # the kind that it was sent to decode with, asked or unasked
         self._has_spoken = False
         self._changing: list[int] = []  # offsets of the blocks with STAT bit 10 in the last frame sent
         self._complained: set[str] = set()  # topics that have been logged
@@ -95,6 +107,15 @@ class Subscriber(asyncio.Protocol):
             "queued": len(self._queue),
             "dropped": self._dropped,
         }
+
+    def stand_in(self, on_gone: Callable[["Subscriber"], None]) -> "Subscriber":
+        """Return a subscriber that keeps data on for this client after its connection has gone."""
+        successor = Subscriber(self._stream, self._peer, spontaneous=False, on_gone=on_gone)
+        successor.host = self.host
+        successor.data_on = True
+        successor._config_type = self._config_type
+        successor._config_sent = self._config_sent
+        return successor
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         """Keep the connection's buffers small, and start a spontaneous stream."""
@@ -120,6 +141,7 @@ class Subscriber(asyncio.Protocol):
 
     def close(self) -> None:
         """Close the connection without waiting for a client that does not read."""
+        self.data_on = False
         if self._transport is None:
             self.connection_lost(None)
         elif self._transport.get_write_buffer_size():  # the peer is not reading, so close() would linger
@@ -167,8 +189,12 @@ class Subscriber(asyncio.Protocol):
             self.data_on = command == Command.DATA_ON or self._spontaneous
             if not self.data_on:
                 self._queue = deque(queued for queued in self._queue if not _is_data(queued))
+                self.on_data_off(self.host)
+            elif self._stream.stuck_host == self.host:
+                self._stream.stuck_host = ""
         elif command in _REPLY_TYPES:
-            if command in (Command.SEND_CFG2, Command.SEND_CFG3):
+            # A client that has had CFG-3 goes on decoding with it, though it may want to see CFG-2 too.
+            if command in (Command.SEND_CFG2, Command.SEND_CFG3) and self._config_type != FrameType.CFG3:
                 self._config_type = _REPLY_TYPES[command]
             self._send_reply(_REPLY_TYPES[command])
         else:
@@ -193,7 +219,10 @@ class Subscriber(asyncio.Protocol):
         except EncodeError as error:
             self._complain("reply", f"cannot have its {type.name}, only CFG-3: {error}")
             return False
-        if type in (FrameType.CFG2, FrameType.CFG3):
+        if type == FrameType.CFG3:
+            self._config_sent = type.name
+            self._advise_on_cfg3(len(frame))
+        elif type == FrameType.CFG2 and self._config_type != FrameType.CFG3:
             self._config_sent = type.name
         if not self._paused:
             self._write(frame)
@@ -203,6 +232,16 @@ class Subscriber(asyncio.Protocol):
         else:
             self._expel("it does not read the replies that it asks for")
         return True
+
+    def _advise_on_cfg3(self, size: int) -> None:
+        """Warn of what openPDC cannot read in a CFG-3 of so many bytes. A client does not say what it is."""
+        stream = self._stream
+        if stream.has_scaled_integers:
+            self._complain("scales", _SCALES_ADVICE)
+        if size > MAX_FRAME and not stream.options.openpdc_fragments:
+            self._complain("fragments", f"gets its CFG-3 in fragments; {FRAGMENTS_ADVICE}")
+            if not self.data_on:
+                stream.stuck_host = self.host
 
     def send_data(self, frame: bytes) -> int:
         """Send or queue a data frame, and return how many older frames were dropped to make room."""
@@ -242,6 +281,7 @@ class Subscriber(asyncio.Protocol):
 
     def _expel(self, reason: str) -> None:
         self._complain("expelled", f"is disconnected: {reason}")
+        self.data_on = False
         if self._transport:
             self._transport.abort()
 
