@@ -46,6 +46,12 @@ class FragmentJoiner:
         self._pending = bytearray()
         self._passed = 0  # how many of the pending bytes have been passed on already
         self._parts: list[int] = []  # where each whole part ends in the pending bytes
+        self.has_joined = False  # the stream has had a CFG-3 in openPDC's parts
+
+    @property
+    def is_holding(self) -> bool:
+        """Whether a first part has begun, so that the next bytes must come here too."""
+        return self._pending.startswith(self._start)
 
     def feed(self, data: bytes) -> bytes:
         """Take the next bytes of the stream, and return the bytes that can be passed on to the reader."""
@@ -61,6 +67,7 @@ class FragmentJoiner:
                 if not crc_hqx(whole, CRC_START):
                     output += _to_standard(whole)[self._passed :]
                     self._passed = self._parts[-1]
+                    self.has_joined = True
             end = self._parts[-1] if self._parts else 1
             output += self._release(end, drop=end)
             self._parts.clear()

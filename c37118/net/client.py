@@ -9,6 +9,7 @@ from c37118.data_codec import DataCodec
 from c37118.envelope import unwrap
 from c37118.errors import LinkError
 from c37118.frames import DataFrame
+from c37118.net.config_check import CHECK_INTERVAL
 from c37118.net.connector import Connector
 from c37118.net.endpoint import LinkOptions
 from c37118.net.link import Link
@@ -48,12 +49,14 @@ class Client:
         self._id = id
         self._timeout = timeout
         self._cfg3 = cfg3
+        self._check_interval = CHECK_INTERVAL
         self._queue: deque[tuple[DataCodec, bytes]] = deque(maxlen=queue_size)
         self._changed = asyncio.Event()  # a frame has come, or the link has ended
         self._newest: DataCodec | None = None  # for the frames that arrive
         self._current: DataCodec | None = None  # of the frame last yielded
         self._link: Link | None = None
         self._ended: asyncio.Task[str] | None = None
+        self._has_exited = False
 
     @property
     def config(self) -> Config:
@@ -69,16 +72,30 @@ class Client:
         return await self._link.header()
 
     async def __aenter__(self) -> Self:
+        self._has_exited = False
         try:
             self._link = await self._open()
         except BaseException as error:
+            self._link = None
             self._connector.close()
             if isinstance(error, LinkError):
                 raise LinkError(f"{self._connector.endpoint}: {error}") from None
             raise
-        self._ended = asyncio.create_task(self._link.ended())
+        self._ended = asyncio.create_task(self._run(self._link))
         self._ended.add_done_callback(lambda _: self._changed.set())
         return self
+
+    async def _run(self, link: Link) -> str:
+        """Return why the link has ended. If checking the configuration ended it, connect again first."""
+        reason = await link.ended()
+        if self._has_exited or not link.dislikes_checks:
+            return reason
+        self._check_interval = 0.0
+        try:
+            self._link = await self._open()
+        except LinkError:
+            return reason
+        return await self._link.ended()
 
     async def _open(self) -> Link:
         """Return a started link. If the source hangs up on the request for CFG-3, try again with CFG-2."""
@@ -89,12 +106,14 @@ class Client:
             timeout=self._timeout,
             ask_cfg3=self._cfg3,
             stored=self._stored,
+            check_interval=self._check_interval,
         )
+        self._link = link
         try:
             await self._connector.connect(link, self._timeout)
             await link.start()
         except LinkError:
-            if not link.hung_up_on_cfg3:
+            if self._has_exited or not link.hung_up_on_cfg3:
                 raise
             self._cfg3 = False
             return await self._open()
@@ -102,6 +121,7 @@ class Client:
 
     async def __aexit__(self, *_: object) -> None:
         if self._link and self._ended:
+            self._has_exited = True
             self._link.close()
             await self._ended
         self._connector.close()

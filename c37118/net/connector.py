@@ -1,7 +1,11 @@
 """The receiving end of each kind of link: gives a `Link` its transport."""
 
 import asyncio
+import contextlib
+import math
 import socket
+from collections.abc import AsyncIterator
+from functools import partial
 
 from c37118.errors import LinkError
 from c37118.net.address import Address, describe_os_error
@@ -19,6 +23,20 @@ from c37118.net.link import Link
 from c37118.net.link_machine import Traits
 from c37118.net.ports import Claim, Ports, TcpPort, UdpPort
 from c37118.net.sockets import DatagramPeer, dial, open_serial, resolve
+
+_BITS_PER_BYTE = 10  # on a serial line, with the start and stop bits
+
+
+@contextlib.asynccontextmanager
+async def _opening(timeout: float | None) -> AsyncIterator[None]:
+    """Limit an attempt to `timeout` seconds, and raise its failure as LinkError."""
+    try:
+        async with asyncio.timeout(timeout):
+            yield
+    except TimeoutError:
+        raise LinkError(f"no answer in {timeout:g} s" if timeout else "no answer") from None
+    except OSError as error:
+        raise LinkError(describe_os_error(error)) from None
 
 
 class Connector:
@@ -40,22 +58,28 @@ class Connector:
 
         On a link that the source starts, there is no time limit.
         """
-        scheme = self.endpoint.scheme
+        scheme, address = self.endpoint
         options = self._options
         traits = Traits(
             is_spontaneous=scheme == UDP_PUSH or options.spontaneous,
             is_lossy=self.endpoint.is_datagram or scheme == SERIAL,
+            has_separate_data=scheme in (TCP, TCP_PUSH) and options.data_address is not None,
+            bytes_per_second=address.port / _BITS_PER_BYTE if scheme == SERIAL else math.inf,
         )
         link.prepare(traits, options.openpdc_fragments)
+        if scheme == TCP and traits.has_separate_data:
+            link.redial = partial(self._redial, link, timeout)
         try:
-            async with asyncio.timeout(None if self.only_waits else timeout):
+            async with _opening(None if self.only_waits else timeout):
                 await self._open(link)
-        except TimeoutError:
+        except LinkError:
             link.close()
-            raise LinkError(f"no answer in {timeout:g} s") from None
-        except OSError as error:
-            link.close()
-            raise LinkError(describe_os_error(error)) from None
+            raise
+
+    async def _redial(self, link: Link, timeout: float) -> None:
+        """Open the command link again, to the very host whose data is in use."""
+        async with _opening(timeout):
+            await dial(link, self.endpoint.address._replace(host=self._source_host), self._options)
 
     async def _open(self, link: Link) -> None:
         scheme, address = self.endpoint
@@ -87,6 +111,8 @@ class Connector:
             local = data_address
         port = await self._listen(link, UDP, local)
         assert isinstance(port, UdpPort)
+        _, claim = self._claims[UDP]
+        claim.senders.command_port = source
         link.connection_made(DatagramPeer(port.socket, source, link, on_error=lambda: None))
 
     def _set_source(self, host: str) -> None:

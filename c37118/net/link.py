@@ -6,9 +6,10 @@ the machine's deadline. The states and their rules are in link_table.py.
 """
 
 import asyncio
+import logging
 import time
 from binascii import crc_hqx
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, assert_never, cast
 
 from c37118.codec import Codec
@@ -19,21 +20,27 @@ from c37118.frames import Command, CommandFrame, ConfigFrame, FrameType, HeaderF
 from c37118.net.address import describe_os_error
 from c37118.net.intake import Intake
 from c37118.net.link_machine import (
+    UNCONFIRMED_SCALES,
     Action,
     Close,
     Deliver,
     ForgetStored,
     LinkCounters,
     LinkMachine,
+    Redial,
     Send,
     Traits,
     UseConfig,
+    Warn,
 )
 from c37118.net.link_table import State
 from c37118.openpdc import FragmentJoiner
 from c37118.reader import FrameReader
+from c37118.scales import lacks_scales
 
 __all__ = ["NEWER_EDITION", "Link", "LinkCounters"]
+
+log = logging.getLogger("c37118")
 
 NEWER_EDITION = "it speaks the 2024 edition, which is not supported"
 _JUNK = "it sends bytes that are no good C37.118 frame"
@@ -58,21 +65,34 @@ class Link(asyncio.Protocol):
         ask_cfg3: bool = True,
         stored: Config | None = None,
         counters: LinkCounters | None = None,
+        check_interval: float = 0.0,
     ) -> None:
         self.counters = counters or LinkCounters()
         self.collision = ""  # the complaint, if another device sends with the source's ID
         self.on_doubt: Callable[[], None] = lambda: None  # called when a stored configuration may be wrong
+        self.on_warning: Callable[[str], None] = lambda text: log.warning("the source of ID %d: %s", id, text)
+        self.redial: Callable[[], Awaitable[None]] | None = None  # opens the command link again
         self._id = id
         self._on_config = on_config
         self._on_data = on_data
         self._timeout = timeout
         self._machine = LinkMachine(
-            id, timeout=timeout, long_gap=_LONG_GAP, ask_cfg3=ask_cfg3, stored=stored, counters=self.counters
+            id,
+            timeout=timeout,
+            long_gap=_LONG_GAP,
+            ask_cfg3=ask_cfg3,
+            stored=stored,
+            counters=self.counters,
+            check_interval=check_interval,
         )
         self._gate = self._machine.gate
         self._quick_size = -1  # of a read that is one whole data frame; -1 while a read needs the reader
         self._codec = Codec()
-        self._joiner: FragmentJoiner | None = None
+        self._joiner = FragmentJoiner(id)
+        self._always_joins = False
+        self._joins = True  # reads pass through the joiner, which is spared while no CFG-3 is likely
+        self._redialling: asyncio.Task[None] | None = None
+        self._unsent: list[Command] = []  # while redialling
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.Transport | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -103,6 +123,18 @@ class Link(asyncio.Protocol):
     def hung_up_on_cfg3(self) -> bool:
         """Whether the link ended while the request for CFG-3 was open, so that CFG-2 may work better."""
         return self._machine.state is State.HUNG_UP_ON_CFG3
+
+    @property
+    def dislikes_checks(self) -> bool:
+        """Whether the stream broke off when the source was asked for its configuration amid data."""
+        return self._machine.check.has_done_harm
+
+    @property
+    def warning(self) -> str:
+        """What is doubtful about the data that the link delivers, or an empty string."""
+        if self._machine.has_unconfirmed_scales:
+            return self.collision or UNCONFIRMED_SCALES
+        return self.collision
 
     async def start(self) -> None:
         """Get the configuration and turn data on, or raise LinkError."""
@@ -138,8 +170,7 @@ class Link(asyncio.Protocol):
     def prepare(self, traits: Traits, openpdc_fragments: bool) -> None:
         """Say what kind of link this is, before it gets a transport or a frame."""
         self._machine.traits = traits
-        if openpdc_fragments:
-            self._joiner = FragmentJoiner(self._id)
+        self._always_joins = openpdc_fragments
 
     @property
     def peer_host(self) -> str:
@@ -176,7 +207,7 @@ class Link(asyncio.Protocol):
 
     def note_faults(self, reader: FrameReader) -> None:
         """Move a reader's counts of faults to `counters`, and complain of them."""
-        self._machine.complaint = NEWER_EDITION if reader.unsupported else _JUNK
+        self._machine.note_junk(NEWER_EDITION if reader.unsupported else _JUNK)
         self.counters.junk_bytes += reader.junk_bytes
         self.counters.crc_errors += reader.crc_errors
         self.counters.rejected += reader.unsupported
@@ -197,16 +228,21 @@ class Link(asyncio.Protocol):
         """Keep the transport, or abort it if the link was closed while it was being made."""
         self._transport = cast(asyncio.Transport, transport)
         self._intake = Intake(self._transport, self._on_read)
-        self._connected.set_result(None)
+        if not self._connected.done():
+            self._connected.set_result(None)
         if self._ended.done():
             self._transport.abort()
+        self._redialling = None
+        while self._unsent:
+            self._send(self._unsent.pop(0))
 
     def connection_lost(self, exc: Exception | None) -> None:
-        """Take the frames that the reader still holds, and end the link."""
+        """Take the frames that the reader still holds, and report that the connection has gone."""
         if self._transport:
             self.on_frames(self._intake.reader.finish())
             self._transport = None
             del self._intake  # with no cycle left, it is freed at once
+            self._joiner = FragmentJoiner(self._id)
         reason = describe_os_error(exc) if isinstance(exc, OSError) else "the source closed the connection"
         self._carry_out(self._machine.disconnected(reason, self._loop.time()))
 
@@ -222,10 +258,18 @@ class Link(asyncio.Protocol):
         ):
             gate.saw_data = True
             self._on_data(data)
-        elif self._joiner is None:
-            self._intake.feed(data)
-        else:
+        elif self._joins:
             self._intake.feed(self._joiner.feed(data))
+            self._choose_joining()
+        else:
+            self._intake.feed(data)
+
+    def _choose_joining(self) -> None:
+        """Decide whether the next read may hold a part of a CFG-3 as openPDC cuts it."""
+        joiner = self._joiner
+        self._joins = (
+            self._always_joins or joiner.has_joined or joiner.is_holding or self._machine.awaits_config
+        )
 
     def _on_read(self, frames: list[bytes]) -> None:
         reader = self._intake.reader
@@ -234,7 +278,7 @@ class Link(asyncio.Protocol):
             self.note_faults(reader)
         elif reader.is_searching and self.config and not frames:
             self._machine.complaint = _JUNK
-        self._quick_size = self._gate.size if reader.is_idle and self._joiner is None else -1
+        self._quick_size = self._gate.size if reader.is_idle else -1
 
     def _on_reply(self, raw: bytes) -> None:
         try:
@@ -247,7 +291,11 @@ class Link(asyncio.Protocol):
         config = self._codec.config(self._id)  # a CFG-2 that restates a CFG-3 leaves the CFG-3 in force
         if isinstance(frame, ConfigFrame) and frame.type != FrameType.CFG1 and config is not None:
             is_cfg3 = frame.type == FrameType.CFG3
-            self._carry_out(self._machine.config_received(config, self._loop.time(), is_cfg3=is_cfg3))
+            is_unscaled = is_cfg3 and lacks_scales(frame.config)
+            actions = self._machine.config_received(
+                config, self._loop.time(), is_cfg3=is_cfg3, is_unscaled=is_unscaled, size=len(raw)
+            )
+            self._carry_out(actions)
 
     # The machine's actions and its timer
 
@@ -262,7 +310,12 @@ class Link(asyncio.Protocol):
                 case UseConfig():
                     self._use_config(action.config)
                 case ForgetStored():
+                    self._choose_joining()
                     self.on_doubt()
+                case Warn():
+                    self.on_warning(action.text)
+                case Redial():
+                    self._redialling = self._loop.create_task(self._redial())
                 case Close():
                     self._close_transport()
                     self._ended.set_result(action.reason)
@@ -270,8 +323,21 @@ class Link(asyncio.Protocol):
                     assert_never(action)
 
     def _send(self, command: Command) -> None:
-        if self._transport and not self._transport.is_closing():
+        self._choose_joining()
+        if self._redialling:
+            self._unsent.append(command)
+        elif self._transport and not self._transport.is_closing():
             self._transport.write(self._codec.encode(CommandFrame(self._id, command, time_ns=time.time_ns())))
+
+    async def _redial(self) -> None:
+        try:
+            if self.redial is None:
+                raise LinkError("the source closed the connection")
+            await self.redial()
+        except LinkError as error:
+            self._redialling = None
+            self._unsent.clear()
+            self._carry_out(self._machine.disconnected(str(error), self._loop.time()))
 
     def _use_config(self, config: Config) -> None:
         self._quick_size = -1
@@ -280,6 +346,9 @@ class Link(asyncio.Protocol):
             self._configured.set_result(None)
 
     def _close_transport(self) -> None:
+        self.redial = None  # it refers to this link
+        if self._redialling:
+            self._redialling.cancel()
         if self._transport is None or self._transport.is_closing():
             return
         if self._transport.get_write_buffer_size():  # the peer is not reading, so close() would linger

@@ -1,6 +1,7 @@
 """The handshake and the watchdog, on a made-up clock. Times are seconds since the start."""
 
 import random
+from dataclasses import replace
 
 import pytest
 
@@ -12,9 +13,11 @@ from c37118.net.link_machine import (
     ForgetStored,
     LinkCounters,
     LinkMachine,
+    Redial,
     Send,
     Traits,
     UseConfig,
+    Warn,
 )
 from c37118.net.link_table import COMMANDED, SPONTANEOUS, Event, State, Step
 from tests.support import wire
@@ -44,19 +47,39 @@ def data(slot, stat=0, phasors=1):
 class Bench:
     """A machine and its clock."""
 
-    def __init__(self, *, spontaneous=False, lossy=False, timeout=5.0, ask_cfg3=True, stored=None):
+    def __init__(
+        self, *, spontaneous=False, lossy=False, timeout=5.0, ask_cfg3=True, stored=None, check=0, **traits
+    ):
         self.now = 0.0
         self.counters = LinkCounters()
         self.machine = LinkMachine(
-            7, timeout=timeout, long_gap=60.0, ask_cfg3=ask_cfg3, stored=stored, counters=self.counters
+            7,
+            timeout=timeout,
+            long_gap=60.0,
+            ask_cfg3=ask_cfg3,
+            stored=stored,
+            counters=self.counters,
+            check_interval=check,
         )
-        self.machine.traits = Traits(is_spontaneous=spontaneous, is_lossy=lossy)
+        self.machine.traits = Traits(is_spontaneous=spontaneous, is_lossy=lossy, **traits)
 
     def start(self):
         return self.machine.start(self.now)
 
     def config(self, config, is_cfg3=False):
         return self.machine.config_received(config, self.now, is_cfg3=is_cfg3)
+
+    def unscaled_cfg3(self, config):
+        return self.machine.config_received(config, self.now, is_cfg3=True, is_unscaled=True)
+
+    def flow_to(self, end):
+        """Run with data that passes the gate all the time, and stop at the first actions."""
+        while self.machine.deadline <= end:
+            self.machine.gate.saw_data = True
+            if timeline := self.run_to(self.machine.deadline):
+                return [action for _, action in timeline]
+        self.now = end
+        return []
 
     def data(self, frame):
         return self.machine.data_received(frame, self.now)
@@ -70,6 +93,10 @@ class Bench:
             timeline += [(round(self.now, 6), action) for action in actions]
         self.now = end
         return timeline
+
+
+def data_on_at(*times):
+    return [(time, ON) for time in times]
 
 
 def streaming(config=CONFIG, **options):
@@ -155,7 +182,7 @@ def test_a_configuration_that_comes_before_the_start_is_not_asked_for():
     bench = Bench()
     assert (bench.config(CONFIG), bench.machine.deadline) == ([UseConfig(CONFIG)], None)
     assert bench.start() == [OFF, ON]
-    assert bench.run_to(9) == [(6, OFF), (6, Close("no data for 5 s"))]
+    assert bench.run_to(9) == [*data_on_at(2, 4), (6, OFF), (6, Close("no data for 5 s"))]
 
 
 def test_a_call_before_the_deadline_does_nothing():
@@ -179,10 +206,11 @@ def test_a_stored_configuration_stands_in_while_the_source_is_still_asked():
     bench.start()
     assert bench.run_to(3) == [(0.05, CFG3), (0.55, CFG2), (1.55, CFG2), (2.5, UseConfig(CONFIG)), (2.5, ON)]
     assert (bench.data(data(0)), bench.machine.uses_stored) == ([Deliver(data(0))], True)
-    assert bench.run_to(9) == [(5.5, CFG2), (8.5, CFG2)]  # each first look that is over 2 s after a command
+    # It asks at each first look that is over 2 s after a command.
+    assert bench.run_to(9) == [(4.5, ON), (5.5, CFG2), (7.5, ON), (8.5, CFG2)]
     assert (bench.config(CONFIG), bench.machine.uses_stored) == ([UseConfig(CONFIG)], False)
     bench.data(data(1))
-    assert bench.run_to(14) == []
+    assert bench.run_to(14) == data_on_at(10.5, 12.5)
 
 
 def test_silence_on_a_stored_configuration_doubts_the_id():
@@ -205,7 +233,7 @@ def test_a_new_sender_during_the_handshake_rules_out_the_stored_configuration():
     bench = Bench(stored=CONFIG, lossy=True)
     bench.start()
     assert bench.machine.sender_changed(0) == [FORGET]
-    assert bench.run_to(9)[-2:] == [(2.5, OFF), (2.5, Close("no answer in 5 s"))]
+    assert bench.run_to(9)[-2:] == [(5, OFF), (5, Close("no answer in 5 s"))]
 
 
 # Changes of the configuration
@@ -247,7 +275,7 @@ def test_another_size_is_asked_about_at_most_once_a_second():
 def test_data_is_held_for_no_longer_than_the_timeout():
     bench = streaming()
     bench.data(data(1, BIT_10))
-    assert bench.run_to(5) + bench.data(data(2, BIT_10)) == []
+    assert bench.run_to(5) + bench.data(data(2, BIT_10)) == data_on_at(2, 4)
     assert bench.run_to(5.01) + bench.data(data(3, BIT_10)) == [OFF, NO_NEW_CONFIG]
 
 
@@ -285,11 +313,18 @@ def test_a_lossy_link_repeats_data_on_in_a_silence():
 # The watchdog
 
 
-@pytest.mark.parametrize(("timeout", "first_look", "end"), [(1.25, 0.25, 1.5), (5, 1, 6), (30, 1, 31)])
-def test_silence_closes_the_link_at_the_first_look_after_the_timeout(timeout, first_look, end):
+@pytest.mark.parametrize(
+    ("timeout", "first_look", "repeats", "end"),
+    [(1.25, 0.25, [1.25], 1.5), (5, 1, [2, 4], 6), (30, 1, range(2, 31, 2), 31)],
+)
+def test_silence_closes_the_link_at_the_first_look_after_the_timeout(timeout, first_look, repeats, end):
     bench = streaming(timeout=timeout)
     assert bench.machine.deadline == first_look
-    assert bench.run_to(99) == [(end, OFF), (end, Close(f"no data for {timeout:.0f} s"))]
+    assert bench.run_to(99) == [
+        *data_on_at(*repeats),
+        (end, OFF),
+        (end, Close(f"no data for {timeout:.0f} s")),
+    ]
 
 
 def test_frames_that_pass_the_gate_keep_the_link_open_and_clear_the_complaint():
@@ -300,20 +335,210 @@ def test_frames_that_pass_the_gate_keep_the_link_open_and_clear_the_complaint():
         assert bench.run_to(second) == []
     assert bench.machine.complaint == ""
     bench.machine.reject("junk")
-    assert bench.run_to(99) == [(26, OFF), (26, Close("no data for 5 s (junk)"))]
+    assert bench.run_to(99) == [*data_on_at(21, 23, 25), (26, OFF), (26, Close("no data for 5 s (junk)"))]
 
 
 @pytest.mark.parametrize(("rate", "end"), [(1, 7), (-10, 25), (-120, 245)])
 def test_a_slow_stream_may_miss_two_frames_before_the_timeout_counts(rate, end):
     bench = streaming(config_of(rate=rate))
-    assert bench.run_to(999) == [(end, OFF), (end, Close(f"no data for {end} s"))]
+    assert bench.run_to(999) == [
+        *data_on_at(end - 4, end - 2),
+        (end, OFF),
+        (end, Close(f"no data for {end} s")),
+    ]
 
 
 def test_after_a_long_gap_the_configuration_is_asked_for_before_data_is_used():
     bench = streaming(timeout=100)
-    assert bench.run_to(99) == [(61, CFG2)]
-    assert bench.data(data(1)) + bench.run_to(180) + bench.data(data(2)) == []  # the hold is extended
+    assert bench.run_to(99) == [*data_on_at(*range(2, 61, 2)), (61, CFG2), *data_on_at(*range(63, 100, 2))]
+    extended_hold = bench.data(data(1)) + bench.run_to(180) + bench.data(data(2))
+    assert extended_hold == data_on_at(*range(101, 180, 2))
     assert bench.config(CONFIG) == [UseConfig(CONFIG), Deliver(data(1)), Deliver(data(2))]
+
+
+def test_data_that_another_client_turned_off_is_turned_on_at_the_first_silent_look():
+    bench = streaming()
+    assert bench.flow_to(10) + bench.run_to(11) == [(11, ON)]
+    assert bench.flow_to(60) == []
+
+
+# A stall of our own process
+
+
+def after_a_stall(bench, seconds):
+    bench.now += seconds
+    return bench.machine.deadline_reached(bench.now)
+
+
+@pytest.mark.parametrize("kind", [{}, {"lossy": True}, {"spontaneous": True}, {"timeout": 0.5}])
+def test_after_a_stall_the_sockets_are_read_before_silence_is_judged(kind):
+    bench = streaming(**kind)
+    assert after_a_stall(bench, 6) == []
+    assert bench.flow_to(20) == []
+
+
+def test_a_stall_does_not_use_up_the_handshake_or_the_wait_for_a_spontaneous_source():
+    bench, listening = Bench(), Bench(spontaneous=True)
+    assert bench.start() + after_a_stall(bench, 6) + bench.run_to(6.2) == [OFF, (6.1, CFG3)]
+    assert listening.start() + after_a_stall(listening, 6) + listening.config(CONFIG) == [UseConfig(CONFIG)]
+
+
+def test_a_stall_does_not_use_up_the_time_that_data_may_be_held():
+    bench = streaming()
+    bench.data(data(1, BIT_10))
+    bench.now = 9
+    assert bench.data(data(2, BIT_10)) == []
+    assert bench.config(CONFIG) == [UseConfig(CONFIG), Deliver(data(1, BIT_10)), Deliver(data(2, BIT_10))]
+
+
+def test_a_process_that_is_always_late_still_finds_a_dead_link():
+    bench = streaming()
+    assert Close("no data for 5 s") in [action for _ in range(20) for action in after_a_stall(bench, 2)]
+
+
+# Checks of the configuration
+
+
+def test_a_check_holds_no_data_and_hides_no_edge():
+    bench = streaming(check=20)
+    assert (bench.flow_to(20), bench.now >= 10) == ([CFG2], True)
+    assert bench.data(data(1)) + bench.config(CONFIG) == [Deliver(data(1))]
+    assert bench.data(data(2, BIT_10)) == [FORGET, CFG2]
+
+
+def test_a_check_finds_a_silent_change_and_says_how_long_it_may_have_lasted():
+    bench = streaming(check=20)
+    bench.flow_to(20)
+    warning, use = bench.config(SLOWER)
+    assert (f"up to {bench.now:.0f} s" in warning.text, use) == (True, UseConfig(SLOWER))
+
+
+def test_a_position_that_wanders_is_no_change():
+    bench = streaming(check=20)
+    bench.flow_to(20)
+    assert bench.config(replace(CONFIG, pmus=[replace(CONFIG.pmus[0], latitude=52.5)])) == []
+
+
+def test_an_answer_that_may_be_older_than_an_edge_releases_nothing():
+    bench = streaming(check=20)
+    bench.flow_to(20)
+    assert bench.data(data(1, BIT_10)) + bench.config(CONFIG) == [FORGET, CFG2, CFG2]
+    assert bench.config(SLOWER) == [UseConfig(SLOWER), Deliver(data(1, BIT_10))]
+
+
+def test_a_source_that_ignores_checks_keeps_its_link():
+    bench = streaming(check=20)
+    assert [bench.flow_to(999) for _ in range(20)] == [[CFG2]] * 20
+    assert bench.data(data(1)) == [Deliver(data(1))]
+
+
+def test_a_source_that_stops_when_checked_is_turned_on_and_never_checked_again():
+    bench = streaming(check=20)
+    bench.flow_to(20)
+    bench.config(CONFIG)
+    assert [type(action) for _, action in bench.run_to(bench.now + 2)] == [Warn, Send]
+    assert bench.flow_to(999) == []
+
+
+@pytest.mark.parametrize(("seconds", "is_blamed"), [(0, True), (3, False)])
+def test_a_hang_up_is_blamed_on_the_first_check_unless_data_followed_its_answer(seconds, is_blamed):
+    bench = streaming(check=20)
+    bench.flow_to(20)
+    bench.config(CONFIG)
+    bench.flow_to(bench.now + seconds)
+    bench.machine.disconnected("gone", bench.now)
+    assert bench.machine.check.has_done_harm == is_blamed
+
+
+def test_a_fleet_does_not_check_in_step():
+    benches = [streaming(check=20) for _ in range(200)]
+    assert {(*bench.flow_to(20), bench.now) for bench in benches} > {(CFG2, now) for now in range(12, 19)}
+
+
+def test_data_that_returns_after_a_silence_is_checked_at_once():
+    bench = streaming(check=3600)
+    assert bench.run_to(2) + bench.flow_to(3) == [(2, ON), CFG2]
+
+
+@pytest.mark.parametrize(("baud", "asked"), [(19_200, []), (115_200, [CFG2])])
+def test_a_serial_line_is_checked_only_if_it_has_room(baud, asked):
+    bench = streaming(check=20, lossy=True, bytes_per_second=baud / 10)
+    bench.machine.config_received(CONFIG, 0, is_cfg3=False, size=len(wire.cfg2(7)))
+    assert bench.flow_to(99) == asked
+
+
+# A CFG-3 that lacks scales
+
+UNSCALED = config_of(format=1, unit=100_000)
+SCALED = config_of(format=1, unit=2_725_785)
+
+
+def asking_for_scales():
+    bench = Bench()
+    bench.start()
+    bench.run_to(0.5)
+    assert bench.unscaled_cfg3(UNSCALED) == [CFG2]
+    return bench
+
+
+def test_data_is_not_turned_on_before_the_scales_have_come():
+    bench = asking_for_scales()
+    assert bench.config(SCALED) == [UseConfig(SCALED), ON]
+    assert not bench.machine.has_unconfirmed_scales
+
+
+def test_a_source_with_no_cfg2_is_believed_with_a_warning():
+    bench = asking_for_scales()
+    warning = Warn(link_machine.UNCONFIRMED_SCALES)
+    assert bench.run_to(3) == [(1.5, CFG2), (2.5, CFG2), (3, UseConfig(UNSCALED)), (3, warning), (3, ON)]
+    assert (bench.unscaled_cfg3(UNSCALED), bench.machine.has_unconfirmed_scales) == ([], True)
+    assert (bench.config(SCALED), bench.machine.has_unconfirmed_scales) == ([UseConfig(SCALED)], False)
+
+
+def test_a_source_whose_cfg2_cannot_be_read_is_not_believed():
+    bench = asking_for_scales()
+    bench.machine.note_junk("junk")
+    assert [type(action) for _, action in bench.run_to(9)] == [Send, Send, Send, Close]
+    assert "its CFG-2 cannot be read (have it send floats" in bench.machine.why_no_config()
+
+
+def test_after_a_change_data_waits_for_the_scales_too():
+    bench, frame = streaming(), wire.frame(1, 7, bytes(10))
+    assert bench.data(frame) + bench.unscaled_cfg3(UNSCALED) == [FORGET, CFG2, CFG2]
+    assert bench.config(SCALED) == [UseConfig(SCALED), Deliver(frame)]
+    assert bench.unscaled_cfg3(SCALED) + bench.data(frame) == [CFG2, Deliver(frame)]
+
+
+# Commands by TCP, data by UDP
+
+
+def detached(**options):
+    bench = streaming(has_separate_data=True, **options)
+    assert bench.machine.disconnected("it hung up", 0) == []
+    return bench
+
+
+def test_data_outlives_the_command_link():
+    bench = detached()
+    assert bench.flow_to(600) + bench.data(data(1)) == [Deliver(data(1))]
+    assert [action for _, action in bench.run_to(603)] == [Close("it hung up")]
+
+
+def test_a_source_that_stops_with_its_command_link_is_soon_dialled_again():
+    assert detached().run_to(9) == [(0.29, Close("it hung up"))]
+
+
+def test_the_command_link_is_dialled_again_for_a_change():
+    bench = detached()
+    assert bench.data(data(1, BIT_10)) == [Redial(), FORGET, CFG2]
+    assert bench.config(SLOWER) == [UseConfig(SLOWER), Deliver(data(1, BIT_10))]
+
+
+def test_a_check_that_cannot_dial_costs_no_data():
+    bench = detached(check=20)
+    for _ in range(3):
+        assert bench.flow_to(bench.now + 6) == [Redial(), CFG2]
+        assert bench.machine.disconnected("refused", bench.now) + bench.data(data(1)) == [Deliver(data(1))]
 
 
 # Spontaneous sources
@@ -364,6 +589,9 @@ def test_a_routine_repeat_does_not_hide_the_edge_behind_it():
 # The tables as a whole
 
 
+FLOWING = (State.STREAMING, State.STREAMING_STORED, State.DETACHED, State.DETACHED_STORED)
+
+
 class WatchedRows(dict):
     """The rows of one state, which note each event that finds its row."""
 
@@ -384,24 +612,31 @@ def random_life(chance, spontaneous):
         timeout=chance.choice([0.04, 0.08, 3, 3, 64]),
         ask_cfg3=chance.random() < 0.7,
         stored=chance.choice([None, CONFIG, CONFIG]),
+        check=chance.choice([0, 0.01]),
+        has_separate_data=not spontaneous and chance.random() < 0.5,
     )
     machine = bench.machine
 
-    def wait():
-        timeline = bench.run_to(bench.now + chance.choice([0.1, 0.6, 1.2, 2.6, 63]), chance.random() < 0.3)
+    def wait(seconds=(0.1, 0.6, 1.2, 2.6, 63)):
+        timeline = bench.run_to(bench.now + chance.choice(seconds), chance.random() < 0.3)
         return [action for _, action in timeline]
 
     reports, weights = zip(
         (wait, 10),
         (lambda: bench.data(data(0, chance.choice([0, BIT_10]), chance.choice([1, 1, 2]))), 16),
         (lambda: bench.config(chance.choice([CONFIG, SLOWER]), chance.random() < 0.5), 2),
+        (lambda: bench.unscaled_cfg3(chance.choice([CONFIG, SLOWER])), 1.5),
+        (lambda: machine.note_junk("junk") or [], 0.5),
         (lambda: machine.sender_changed(bench.now), 2),
         (lambda: machine.ask_header(bench.now), 1),
         (lambda: machine.close("closed", bench.now), 0.5),
-        (lambda: machine.disconnected("gone", bench.now), 0.5),
+        (lambda: machine.disconnected("gone", bench.now), 1.5),
         strict=True,
     )
     series = chance.choices(reports, weights, k=16)
+    if machine.traits.has_separate_data and chance.random() < 0.5:  # or few lives would get this far
+        get_config = chance.choice([lambda: bench.config(CONFIG), lambda: wait([0.09, 2.6])])
+        series[:0] = [get_config, lambda: machine.disconnected("gone", bench.now)]
     series.insert(chance.choice([0, 0, 0, 2, 6]), bench.start)
     for report in series:
         yield machine, report()
@@ -426,7 +661,7 @@ def test_every_row_is_reached_and_keeps_the_links_promises(monkeypatch, name):
                     has_ended = True
                     assert action.reason
                     assert machine.deadline is None
-            if machine.state not in (State.STREAMING, State.STREAMING_STORED):
+            if machine.state not in FLOWING:
                 assert machine.gate.stats is None  # no frame can bypass the machine
     assert {state: rows.unused for state, rows in table.items() if rows.unused} == {}
 

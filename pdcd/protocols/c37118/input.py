@@ -29,6 +29,7 @@ class C37118Input(InputAdapter):
         self._options = settings.receiver_options(url)
         self._connector = Connector(url, settings.id, self._options, ports)
         self._link: Link | None = None
+        self._check_interval = settings.config_check_s
 
     async def run(self) -> NoReturn:
         """Try again after a delay that grows while the attempts fail."""
@@ -42,6 +43,8 @@ class C37118Input(InputAdapter):
             while True:
                 started, frames_before = time.monotonic(), listener.frames_received
                 link, reason = await self._connect_once(ask_cfg3)
+                if link.dislikes_checks:
+                    self._check_interval = 0.0
                 if link.config is None:
                     # One that hangs up on CFG-3 is asked for CFG-2. If that fails too, the cause was another.
                     ask_cfg3 = self._settings.cfg3 and not link.hung_up_on_cfg3
@@ -71,8 +74,10 @@ class C37118Input(InputAdapter):
             ask_cfg3=ask_cfg3,
             stored=listener.stored_config if may_use_stored else None,
             counters=listener.counters,
+            check_interval=self._check_interval,
         )
         link.on_doubt = listener.on_doubt
+        link.on_warning = lambda text: log.warning("%s: %s", listener, text)
         try:
             await self._connector.connect(link, settings.timeout_s)
             await link.start()
@@ -107,8 +112,8 @@ class C37118Input(InputAdapter):
 
     @property
     def warning(self) -> str:
-        """That another device sends with the same ID, if one does."""
-        return self._link.collision if self._link else ""
+        """That another device sends with the same ID, or that the scales of integers are in doubt."""
+        return self._link.warning if self._link else ""
 
     @property
     def uses_stored_config(self) -> bool:

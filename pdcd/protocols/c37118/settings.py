@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from c37118 import Config
 from c37118.data_codec import check_data_size
+from c37118.net.config_check import CHECK_INTERVAL
 from c37118.net.endpoint import SERIAL, TCP, parse_endpoint
 from pdcd.settings import InputSettings, OutputSettings
 from pdcd.settings.sections import OneOrMore
@@ -18,6 +19,7 @@ class C37118InputSettings(LinkSettings, InputSettings):
 
     url: Annotated[tuple[Url, ...], OneOrMore, Field(min_length=1, max_length=4)]
     cfg3: bool = True
+    config_check_s: Annotated[float, Field(ge=0, le=86_400)] = CHECK_INTERVAL
 
     @property
     def addresses(self) -> tuple[str, ...]:
