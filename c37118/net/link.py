@@ -18,7 +18,7 @@ from c37118.envelope import CRC_START, id_of, type_of
 from c37118.errors import FrameError, LinkError
 from c37118.frames import Command, CommandFrame, ConfigFrame, FrameType, HeaderFrame
 from c37118.net.address import describe_os_error
-from c37118.net.intake import Intake
+from c37118.net.intake import FrameQueue, Intake, Share
 from c37118.net.link_machine import (
     UNCONFIRMED_SCALES,
     Action,
@@ -44,6 +44,7 @@ log = logging.getLogger("c37118")
 
 NEWER_EDITION = "it speaks the 2024 edition, which is not supported"
 _JUNK = "it sends bytes that are no good C37.118 frame"
+_FLOOD = "it sends far more frames than its rate, so they are read in turn with the other inputs"
 _LONG_GAP = 60.0  # s without data, in which a whole announced change could have passed
 
 
@@ -97,6 +98,8 @@ class Link(asyncio.Protocol):
         self._transport: asyncio.Transport | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_deadline: float | None = None
+        self._share = Share()
+        self.datagrams = FrameQueue(self.on_frames, self._share)  # takes the frames from a UDP port
         self._connected: asyncio.Future[None] = self._loop.create_future()
         self._configured: asyncio.Future[None] = self._loop.create_future()
         self._header: asyncio.Future[str] = self._loop.create_future()
@@ -132,6 +135,8 @@ class Link(asyncio.Protocol):
     @property
     def warning(self) -> str:
         """What is doubtful about the data that the link delivers, or an empty string."""
+        if self._share.is_flooding:
+            return self.collision or _FLOOD
         if self._machine.has_unconfirmed_scales:
             return self.collision or UNCONFIRMED_SCALES
         return self.collision
@@ -203,6 +208,7 @@ class Link(asyncio.Protocol):
 
     def sender_changed(self) -> None:
         """Use no data until the host that has taken over the sending has given its configuration."""
+        self.datagrams.clear()
         self._carry_out(self._machine.sender_changed(self._loop.time()))
 
     def note_faults(self, reader: FrameReader) -> None:
@@ -227,7 +233,7 @@ class Link(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         """Keep the transport, or abort it if the link was closed while it was being made."""
         self._transport = cast(asyncio.Transport, transport)
-        self._intake = Intake(self._transport, self._on_read)
+        self._intake = Intake(self._transport, self._on_read, self._share)
         if not self._connected.done():
             self._connected.set_result(None)
         if self._ended.done():
@@ -239,7 +245,7 @@ class Link(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         """Take the frames that the reader still holds, and report that the connection has gone."""
         if self._transport:
-            self.on_frames(self._intake.reader.finish())
+            self.on_frames(self._intake.finish())
             self._transport = None
             del self._intake  # with no cycle left, it is freed at once
             self._joiner = FragmentJoiner(self._id)
@@ -317,6 +323,7 @@ class Link(asyncio.Protocol):
                 case Redial():
                     self._redialling = self._loop.create_task(self._redial())
                 case Close():
+                    self.datagrams.close()
                     self._close_transport()
                     self._ended.set_result(action.reason)
                 case _:
@@ -341,6 +348,7 @@ class Link(asyncio.Protocol):
 
     def _use_config(self, config: Config) -> None:
         self._quick_size = -1
+        self._share.rate = config.rate
         self._on_config(config)
         if not self._configured.done():
             self._configured.set_result(None)

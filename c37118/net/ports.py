@@ -15,13 +15,16 @@ from typing import Any
 
 from c37118.envelope import id_of
 from c37118.net.address import Address
+from c37118.net.diversions import Diversions
 from c37118.net.endpoint import LinkOptions
+from c37118.net.intake import Waste
 from c37118.net.link import NEWER_EDITION, Link
 from c37118.net.senders import SenderChoice, Verdict
 from c37118.net.sockets import Admission, Listener, bind_udp, read_datagrams
 from c37118.reader import FrameReader
 
 _MOST_SENDERS = 20_000
+_DATAGRAMS_IN_A_ROW = 1024  # each source is paced by itself, so the socket can be emptied quickly
 _SLICE = 512  # bytes searched between two looks at the clock
 _BUDGET = 0.001  # s of searching one datagram, after which its sender is ignored for a while
 _BUDGET_PER_BYTE = 1e-7  # s more, since a long datagram takes time even without junk
@@ -67,6 +70,7 @@ class _Sender:
     reader: FrameReader = field(default_factory=FrameReader)
     claim: Claim | None = None  # the last that got a frame from this sender; it is told of the junk
     ignored_until: float = 0.0
+    waste: Waste = field(default_factory=Waste)
 
 
 class UdpPort:
@@ -74,14 +78,25 @@ class UdpPort:
 
     def __init__(self, udp: socket.socket) -> None:
         self.socket = udp
-        self.close = read_datagrams(udp, self._on_datagram)
+        self._close_socket = self._read(udp)
+        self._diversions = Diversions(udp, self._read)
         self.claims: list[Claim] = []
         self._senders: dict[Any, _Sender | None] = {}  # None for an address that no claim allows
         self._routes: dict[tuple[Any, bytes], list[Claim]] = {}  # by sender and IDCODE
+        self._claimed_ids: set[bytes] | None = None  # made when it is needed
+
+    def _read(self, udp: socket.socket) -> Callable[[], None]:
+        return read_datagrams(udp, self._on_datagram, _DATAGRAMS_IN_A_ROW)
+
+    def close(self) -> None:
+        """Close the port's sockets."""
+        self._diversions.close()
+        self._close_socket()
 
     def claims_changed(self) -> None:
         """Forget the routes and the refused senders, so that each is judged again."""
         self._routes.clear()
+        self._claimed_ids = None
         self._senders = {address: sender for address, sender in self._senders.items() if sender}
 
     def _on_datagram(self, data: bytes, address: Any) -> None:
@@ -91,6 +106,20 @@ class UdpPort:
         now = time.monotonic()
         if sender is None or now < sender.ignored_until:
             return
+        if now < sender.waste.shed_until:
+            self._diversions.divert(address, now)
+            if self._sheds(data[4:6], address, sender):
+                return
+        if len(data) <= _SLICE:
+            for frame in sender.reader.feed(data):
+                self._route(frame, address, sender, now)
+        else:
+            self._read_in_slices(data, address, sender, now)
+        if sender.reader.junk_bytes or sender.reader.unsupported:
+            self._blame(sender, address[0])
+
+    def _read_in_slices(self, data: bytes, address: Any, sender: _Sender, now: float) -> None:
+        """Route the frames of a long datagram, unless its junk takes too long to search."""
         for start in range(0, len(data), _SLICE):
             for frame in sender.reader.feed(data[start : start + _SLICE]):
                 self._route(frame, address, sender, now)
@@ -99,8 +128,17 @@ class UdpPort:
                 if time.monotonic() - now > budget:
                     sender.ignored_until = time.monotonic() + _REST
                     break
-        if sender.reader.junk_bytes or sender.reader.unsupported:
-            self._blame(sender, address[0])
+
+    def _sheds(self, id: bytes, address: Any, sender: _Sender) -> bool:
+        """Return whether a flooding sender's datagram is dropped unread. Its other streams get through."""
+        if id in sender.waste.ids:
+            for claim in self._routes.get((address, id), ()):
+                if claim.link:
+                    claim.link.counters.rejected += 1
+            return True
+        if self._claimed_ids is None:
+            self._claimed_ids = {claim.id.to_bytes(2) for claim in self.claims}
+        return id not in self._claimed_ids
 
     def _meet(self, address: Any) -> None:
         """Give a new sender a reader, or note that no claim allows its host."""
@@ -133,10 +171,22 @@ class UdpPort:
             if len(self._routes) >= _MOST_SENDERS:
                 self._routes.clear()
             claims = self._routes[key] = self._claims_for(id_of(frame), host=address[0])
+        is_taken = False
         for claim in claims:
             if claim.link and claim.accepts(claim.link, frame, address, now):
                 sender.claim = claim
-                claim.link.on_frames([frame])
+                if claim.link.datagrams.pass_on(frame) or self._queue(claim.link, frame, address, now):
+                    is_taken = True
+        if not is_taken:
+            sender.waste.add(frame, now)
+
+    def _queue(self, link: Link, frame: bytes, address: Any, now: float) -> bool:
+        """Queue a frame that is beyond its link's share, and return whether there was room."""
+        self._diversions.divert(address, now)
+        if link.datagrams.add(frame):
+            return True
+        link.counters.rejected += 1
+        return False
 
     def _claims_for(self, id: int, host: str) -> list[Claim]:
         claims = [claim for claim in self.claims if claim.id == id and claim.allows(host)]

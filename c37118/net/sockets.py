@@ -232,12 +232,14 @@ class DatagramPeer(asyncio.Transport):
         """Do nothing, since reading is never paused."""
 
 
-def read_datagrams(udp: socket.socket, on_datagram: Callable[[bytes, Any], None]) -> Callable[[], None]:
+def read_datagrams(
+    udp: socket.socket, on_datagram: Callable[[bytes, Any], None], in_a_row: int = _DATAGRAMS_IN_A_ROW
+) -> Callable[[], None]:
     """Pass each datagram and its sender to `on_datagram`. Return a function that closes the socket."""
     loop = asyncio.get_running_loop()
 
     def read() -> None:
-        for _ in range(_DATAGRAMS_IN_A_ROW):
+        for _ in range(in_a_row):
             try:
                 data, sender = udp.recvfrom(65535)
             except OSError:
