@@ -49,7 +49,7 @@ class Daemon:
         self._applications: ApplicationHost | None = None
         self.concentrator = Concentrator(settings, self._protocols.make_input)
         self.http = HttpListener(self, Page(self.status, self._traces).routes())
-        self._reloader = Reloader(path, SettingsFile, self._apply)
+        self._reloader = Reloader(path, SettingsFile, self._apply, running=settings)
         self._closing: list[asyncio.Task[None]] = []  # parts that a reload has switched off
         self._started = time.monotonic()
 

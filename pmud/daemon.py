@@ -42,7 +42,7 @@ class Daemon:
         self._links = Servers(description)
         self._servers: list[Server] = []
         self._http = HttpListener(self)
-        self._reloader = Reloader(path, Settings, self._apply)
+        self._reloader = Reloader(path, Settings, self._apply, running=settings)
         self._latency = Histogram()
         self._started = time.monotonic()
         self._last_report = -math.inf

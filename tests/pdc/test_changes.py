@@ -198,7 +198,9 @@ def test_editing_an_input_does_not_change_the_output(daemons):
             device.send(wire.data(1, first := now_slot()))
             consumer.read()
             daemon.reload("timeout_s = 30", "timeout_s = 31")
-            eventually(lambda: device.commands.count(wire.ON) == 2)
+            eventually(
+                lambda: daemon.status()["inputs"][0]["connected"] and device.commands.count(wire.OFF) > 1
+            )
             device.send(wire.data(1, first + 1))
             assert stats(consumer.read(), 1) == [0]
 

@@ -92,7 +92,7 @@ def test_a_half_open_connection_is_given_up_and_dialled_again(daemons):
     with wire.Device(wire.cfg2(1)) as device:
         daemon = daemons.start("pdcd", f"[[input]]\n{table(device)}\ntimeout_s = 1\n{OUTPUT}")
         daemon.wait_for_log("no data for 1 s; trying again")
-        eventually(lambda: device.commands.count(wire.ON) > 1)
+        eventually(lambda: device.commands.count(wire.CFG2) > 1)
 
 
 def test_a_device_that_describes_itself_only_when_stopped_is_followed(daemons):

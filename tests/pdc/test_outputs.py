@@ -152,7 +152,8 @@ def test_sighup_changes_only_what_has_changed_and_a_bad_file_nothing(daemons):
         assert [(wire.slot_of(raw) - first, stats(raw, 1)) for raw in received] == [
             (n, [0]) for n in range(3)
         ]
-        assert one.commands == [wire.OFF, wire.CFG2, wire.ON]
+        # Silence repeats "data on", so it is "data off" that shows a new connection.
+        assert (one.commands[:3], one.commands.count(wire.OFF)) == ([wire.OFF, wire.CFG2, wire.ON], 1)
 
 
 def test_pmud_reloads_its_outputs_and_nothing_else(daemons):
