@@ -140,6 +140,10 @@ class Aligner:
         for window in self._windows:
             window.forget_roles()
 
+    def expect_new_route(self, timing: InputTiming, now: int) -> None:
+        """Hear that another path of this input has come up, which may be quicker."""
+        timing.expect_new_route(now)
+
     def set_host_disciplined(self, is_disciplined: bool) -> None:
         """Say whether NTP or PTP keeps the host's clock right."""
         self._timekeeper.host = self._timekeeper.host._replace(is_disciplined=is_disciplined)
@@ -200,7 +204,7 @@ class Aligner:
             self._begin_pace(timing, number, now)
         elif timing.take(number, now):
             self._timekeeper.promote(timing, now)
-        elif is_new_pace(timing, bool(timing.lead), self._timekeeper.host, now):
+        elif is_new_pace(timing, bool(timing.lead), timing.says_synchronised(), self._timekeeper.host, now):
             self._take_out(timing, first=number)
             self._begin_pace(timing, number, now)
         self._tidy()

@@ -23,7 +23,7 @@ from pdcd.alignment.pace import InputClock
 
 # An input agrees with the host if its frames come at most so early, and at most so late.
 _MOST_EARLY = 3 * SECOND
-_MOST_LATE = 6 * SECOND  # this is also how far the inputs of one group may be apart
+_MOST_LATE = 6 * SECOND  # the inputs of one group may be as far apart, or as far as the wait
 _SLIGHTLY_EARLY = SECOND // 4  # what a host that keeps good time may still be off by
 _PROMPT = range(-SECOND // 20, SECOND // 2)  # the latency of a right PMU on an ordinary link
 _FAR_BEHIND = 60 * SECOND  # an input that has never been nearer than this is not just late
@@ -128,7 +128,10 @@ def elect(previous: OutputTime, clocks: Sequence[InputClock], wait: int, host: H
     if anchors:
         earliest = max(anchors) - _MOST_LATE if host.earliest is None else host.earliest
         latest_voter = host.offset + _MOST_LATE + wait
-        voters = [c for c in voters if c.recent_offset >= earliest and c.pace <= latest_voter]
+        # While an input that is not early vouches for the host, one that is early has no vote on the pace.
+        not_early = host.offset - _SLIGHTLY_EARLY
+        first_voter = not_early if max(anchors) >= not_early else earliest
+        voters = [c for c in voters if c.recent_offset >= first_voter and c.pace <= latest_voter]
         bounds = (earliest, host.offset + _FAR_BEHIND)
         if voters:
             return _paced_by(voters, Authority.HOST, bounds, wait, host, now)
@@ -160,11 +163,12 @@ def _by_majority(
     """Follow the largest group. Of equal groups, follow the one that is nearest to the present time."""
     ordered = sorted(voters, key=lambda clock: clock.pace)
     paces = [clock.pace for clock in ordered]
-    ends = [bisect_right(paces, pace + _MOST_LATE) for pace in paces]
+    width = max(_MOST_LATE, wait)
+    ends = [bisect_right(paces, pace + width) for pace in paces]
     start = max(range(len(paces)), key=lambda n: (ends[n] - n, -abs(paces[n] - previous.offset)))
     group = ordered[start : ends[start]]
     middle = group[len(group) // 2].pace
-    return _paced_by(group, authority, (middle - _MOST_LATE, middle + _FAR_BEHIND), wait, host, now)
+    return _paced_by(group, authority, (middle - width, middle + _FAR_BEHIND), wait, host, now)
 
 
 def _paced_by(
@@ -221,19 +225,31 @@ def standing_of(clock: InputClock, time: OutputTime, wait: int, host: Host, now:
     return Standing.AWAITED
 
 
-def is_new_pace(clock: InputClock, is_wrong: bool, host: Host, now: int) -> bool:
-    """Return whether an input's jump is to be believed from now on. `is_wrong` is about its old pace."""
+def is_new_pace(clock: InputClock, is_wrong: bool, says_synchronised: bool, host: Host, now: int) -> bool:
+    """Return whether an input's jump is to be believed from now on.
+
+    `is_wrong` is the verdict on its old pace, and `says_synchronised` is the word of its newest frame.
+    """
     jump = clock.jump
-    if jump is None or jump.frames < _CONFIRMING_FRAMES:
-        return False
+    assert jump is not None
     old_latency, new_latency = clock.pace - host.offset, jump.offset - host.offset
-    is_put_right = host.agrees_with(jump.offset) and not -_MOST_EARLY <= old_latency <= _FAR_BEHIND
+    has_locked = says_synchronised and not clock.is_synchronised
+    may_be_route = (
+        jump.since < clock.new_route_until and jump.offset < clock.pace and host.agrees_with(jump.offset)
+    )
+    if has_locked or (may_be_route and new_latency >= -_SLIGHTLY_EARLY):
+        return True
+    if jump.frames < _CONFIRMING_FRAMES:
+        return False
+    was_far_off = not -_MOST_EARLY <= old_latency <= 2 * _MOST_LATE
+    is_put_right = was_far_off and host.earliest is not None and host.agrees_with(jump.offset)
     if is_wrong or is_put_right or not clock.is_steady(jump.since):
         return True
-    leaves_the_host = not host.agrees_with(jump.offset) or new_latency < -_SLIGHTLY_EARLY <= old_latency
-    return clock.jump_length >= (
-        _LONG_TIME if host.agrees_with(clock.pace) and leaves_the_host else _PROBATION
+    leaves_the_host = host.agrees_with(clock.pace) and (
+        abs(new_latency) > abs(old_latency) or new_latency < -_SLIGHTLY_EARLY <= old_latency
     )
+    is_explained = clock.jumps_to_former_pace or may_be_route
+    return clock.jump_length >= (_LONG_TIME if leaves_the_host and not is_explained else _PROBATION)
 
 
 def must_step_back(

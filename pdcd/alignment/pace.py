@@ -23,7 +23,12 @@ _RECENT_FRAMES = 5
 _RECENT_REVIEWS = 8
 _GAPS_KEPT = 256
 _REORDER_AT_START = SECOND // 2  # how far before an input's first stamp an overtaken frame may lie
-_DRIFT = 1000  # the pace follows a slow clock by one part in this many
+_OUTAGE = SECOND  # of silence
+_NEW_ROUTE = 2 * SECOND
+# The pace follows offsets that rise, by one part in so many: quickly while they stay near it, as those of a
+# slow clock do, and slowly through a backlog.
+_FOLLOWING_A_CLOCK = 20
+_FOLLOWING_A_BACKLOG = 1000
 
 
 @dataclass(slots=True)
@@ -34,13 +39,16 @@ class Jump:
     newest: int  # slot
     since: int
     pace_heard_at: int  # when the last frame came that did fit
+    earlier_frames: int  # of the jumps that came straight before this one
     frames: int = 1
+    looks_right: bool = False  # its newest frame has come just when one at the pace would
 
 
 class InputClock:
     """What an input's stamps and their arrivals have shown of its clock."""
 
     __slots__ = (
+        "_former_pace",
         "_gaps",
         "_lows",
         "_pace_at_review",
@@ -51,6 +59,7 @@ class InputClock:
         "is_synchronised",
         "jump",
         "last_arrival",
+        "new_route_until",
         "newest",
         "offsets",
         "pace",
@@ -71,12 +80,15 @@ class InputClock:
     def begin(self, number: int, now: int) -> None:
         """Forget the past, and take this frame's offset as the pace."""
         offset = now - slot_time(number, self.rate)
+        self._former_pace: int | None = self.pace if self.offsets else None
         self.offsets.clear()
         self.offsets.append(offset)
         self.newest = number  # the latest slot that it has sent at its pace
         self.last_arrival = now
         self.jump: Jump | None = None
-        self.pace = self._pace_at_review = offset
+        self.new_route_until = 0
+        self.pace: int = offset
+        self._pace_at_review = offset
         self._pace_since = self._steady_since = self._reviewed_at = now
         self.recent_offset = offset  # the lowest of the last seconds
         self.typical_offset = offset  # the median of the last frames
@@ -97,6 +109,13 @@ class InputClock:
         """For how many nanoseconds of frames its stamps have been off its pace."""
         return self._span(self.jump.frames * self.stride) if self.jump else 0
 
+    @property
+    def jumps_to_former_pace(self) -> bool:
+        """Whether its jump leads back to the pace that it had before the present one."""
+        if self.jump is None or self._former_pace is None:
+            return False
+        return abs(self.jump.offset - self._former_pace) <= 2 * _MARGIN
+
     def is_steady(self, now: int) -> bool:
         """Return whether it has sent in real time for a moment. A burst or a fast replay has no pace yet."""
         return now - self._steady_since >= _STEADY_AFTER
@@ -105,34 +124,68 @@ class InputClock:
         """Take a frame's slot and arrival, and return whether it keeps the pace. If not, it is in `jump`."""
         offset = now - slot_time(number, self.rate)
         self._lower_pace(min(self.offsets), now)
-        if self.jump and self._goes_on(self.jump, number, offset):
-            self.jump.offset = min(self.jump.offset, offset)
-            self.jump.newest = max(self.jump.newest, number)
-            self.jump.frames += 1
-        elif self._jumps(number, offset, now):
-            self.jump = Jump(offset, number, now, self.pace_heard_at)
+        if now - self.last_arrival > _OUTAGE + self._span(2 * self.stride):
+            self.expect_new_route(now)
+        if self.jump is None and self._jumps(number, offset, now):
+            self.jump = Jump(offset, number, now, self.last_arrival, earlier_frames=0)
+        elif self.jump and not self._is_back(self.jump, number, offset, now):
+            self._go_on(self.jump, number, offset, now)
         else:
             self._keep_pace(number, offset, now)
         self.last_arrival = now
         return self.jump is None
 
-    def _jumps(self, number: int, offset: int, now: int) -> bool:
-        if self._span(number - self.newest - self.stride) > _MARGIN:
-            return offset < self.pace - _MARGIN and self.is_steady(now)
-        return self._span(self.newest - number) > _MARGIN and not any(number in gap for gap in self._gaps)
+    def expect_new_route(self, now: int) -> None:
+        """Note that its frames may be about to come by a quicker way, which looks like a jump forward."""
+        self.new_route_until = now + _NEW_ROUTE
 
-    def _goes_on(self, jump: Jump, number: int, offset: int) -> bool:
-        if self._span(jump.newest - number) > _MARGIN:
+    def is_ahead_of_pace(self, offset: int, now: int) -> bool:
+        """Return whether a frame with this offset has come sooner than its pace allows."""
+        return bool(self.offsets) and offset < self.pace - _MARGIN and self.is_steady(now)
+
+    def _jumps(self, number: int, offset: int, now: int) -> bool:
+        beyond_next = self._span(number - self.newest - self.stride)
+        if beyond_next > _MARGIN:
+            return self.is_ahead_of_pace(offset, now)
+        is_repeat = number <= self.newest and not any(number in gap for gap in self._gaps)
+        return is_repeat and beyond_next < -_MARGIN and offset > self.typical_offset + _MARGIN
+
+    def _is_back(self, jump: Jump, number: int, offset: int, now: int) -> bool:
+        """Return whether this frame ends the jump. Arrival times can mislead, so the frames are counted too.
+
+        One frame comes for each instant. So however they are delayed, their count says which instant is true.
+        """
+        if number <= self.newest or offset < self.pace - _MARGIN:
             return False
-        if number > self.newest and jump.offset > self.pace and offset <= self.pace + _MARGIN:
-            return False  # frames that were sent again have caught up
-        if self._span(number - jump.newest - self.stride) <= _MARGIN:
+        beyond_true = self._span(number - self.newest - (jump.earlier_frames + jump.frames + 1) * self.stride)
+        if beyond_true == 0:
+            return number != jump.newest + self.stride
+        if self._follows_on(jump, number):
+            # Frames that were sent again have caught up, or the frames after a jump forward were lost. In a
+            # burst a jumped frame can look right by chance, but two in real time cannot.
+            is_real_time = now - self.last_arrival > self._span(self.stride) // 2
+            return self._looks_right(offset) and (
+                jump.offset > self.pace or (jump.looks_right and is_real_time)
+            )
+        if self._looks_right(offset) or abs(beyond_true) <= _MARGIN:
             return True
-        # It skips. One frame comes for each instant, so their count says where the pace has got to, whatever
-        # has delayed them. If some were lost too, the nearer offset decides.
-        if abs(self._span(number - self.newest - (jump.frames + 1) * self.stride)) <= _MARGIN:
-            return False
-        return jump.offset - _MARGIN <= offset and abs(offset - jump.offset) < abs(offset - self.pace)
+        return beyond_true > 0 and abs(offset - self.typical_offset) < abs(offset - jump.offset)
+
+    def _follows_on(self, jump: Jump, number: int) -> bool:
+        return abs(self._span(number - jump.newest - self.stride)) <= _MARGIN or number == jump.newest
+
+    def _looks_right(self, offset: int) -> bool:
+        return self.pace - _MARGIN <= offset <= self.typical_offset + _MARGIN
+
+    def _go_on(self, jump: Jump, number: int, offset: int, now: int) -> None:
+        if self._follows_on(jump, number) or abs(offset - jump.offset) <= _MARGIN:
+            jump.offset = min(jump.offset, offset)
+            jump.looks_right = self._looks_right(offset)
+            if number > jump.newest:
+                jump.newest = number
+                jump.frames += 1
+        else:
+            self.jump = Jump(offset, number, now, jump.pace_heard_at, jump.earlier_frames + jump.frames)
 
     def _keep_pace(self, number: int, offset: int, now: int) -> None:
         self.jump = None
@@ -163,7 +216,8 @@ class InputClock:
         self._lows.append(ordered[0])
         self._lower_pace(ordered[0], now)
         self.recent_offset = min(self._lows)
-        self.pace = self._pace_at_review = min(self.pace + (now - self._reviewed_at) // _DRIFT, ordered[0])
+        following = _FOLLOWING_A_CLOCK if ordered[0] - self.pace <= _MARGIN else _FOLLOWING_A_BACKLOG
+        self.pace = self._pace_at_review = min(self.pace + (now - self._reviewed_at) // following, ordered[0])
         self._reviewed_at = now
         self.has_vote = self.has_vote or at_once or now - self._pace_since >= _VOTES_AFTER
         if self.jump is None:

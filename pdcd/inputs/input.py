@@ -173,6 +173,8 @@ class Input:
         if is_worth_storing and self.config and self.config != self.stored_config:
             self.stored_config = self.config
             self._store.save(self.settings, self.config)
+        if len(self.paths) > 1:
+            self._sink.aligner.expect_new_route(self.timing, self._clock())
         for each in self.paths:
             each.is_used = each.is_up and each.config is not None and same_meaning(each.config, self.config)
         self._sink.on_connection(self)
@@ -247,11 +249,16 @@ class Input:
         verdict = self.copies.add(frame, path, self.config, sum(each.is_up for each in self.paths))
         if verdict.role is Role.ONLY:
             self._on_frame(frame)
+        elif verdict.role is Role.SPARE:
+            self._examine(frame, Role.SPARE)
+        else:
+            if verdict.is_best_so_far:
+                self._record(frame, self.timing.has_wrong_time)
+            if verdict.role:
+                self._examine(verdict.frame, verdict.role)
             return
-        if verdict.is_best_so_far and verdict.role is not Role.SPARE:
-            self._record(frame, self.timing.has_wrong_time)
-        if verdict.role:
-            self._examine(verdict.frame, verdict.role)
+        if self.timing.has_wrong_time:
+            self.copies.note_wrong_time(frame)
 
     def _record(self, frame: bytes, has_wrong_time: bool) -> None:
         if self._archive_buffer is not None:
@@ -268,12 +275,14 @@ class Input:
     def _examine(self, frame: bytes, role: Role) -> None:
         now = self._clock()
         time_ns = self._read_time(frame, role, now)
-        if time_ns is not None and role is Role.REPLACEMENT:
-            self._sink.aligner.replace_spare(self.timing, time_ns, frame, now)
-            self._sink.advance()
-        elif role is not Role.REPLACEMENT and (time_ns is None or not self._place(frame, time_ns, now, role)):
-            # The aligner has not judged this frame, so it shares the verdict on the one before.
-            self._record(frame, self.timing.has_wrong_time)
+        if role is Role.REPLACEMENT:
+            if time_ns is not None:
+                self._sink.aligner.replace_spare(self.timing, time_ns, frame, now)
+                self._sink.advance()
+        elif time_ns is None or not self._place(frame, time_ns, now, role):
+            # The aligner has not seen this frame. Unless it is early, it shares the last one's verdict.
+            is_early = time_ns is not None and self.timing.is_ahead_of_pace(now - time_ns, now)
+            self._record(frame, self.timing.has_wrong_time or is_early)
 
     def _read_time(self, frame: bytes, role: Role, now: int) -> int | None:
         """Count and forward a frame. Return its stamp in continuous time, or None if it is for no slot."""

@@ -5,7 +5,7 @@ better comes in time. Once a good copy has come, or every path has brought its o
 """
 
 from collections.abc import Hashable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -34,9 +34,11 @@ class Verdict(NamedTuple):
     is_best_so_far: bool  # the copy that has come is new and better, so the archive needs it
 
 
-class _Instant(NamedTuple):
+@dataclass(slots=True)
+class _Instant:
     paths: set[Hashable]  # that have brought a copy
     flawed: list[bytes]  # the copies that await a better one; empty once the instant is settled
+    jumped_frame: bytes = b""  # the first copy, if its time was judged wrong
 
 
 class CopyChooser:
@@ -51,11 +53,16 @@ class CopyChooser:
         for instant in self._seen.values():
             instant.flawed.clear()
 
+    def note_wrong_time(self, frame: bytes) -> None:
+        """Hear that this frame's time is wrong, so that another frame with its stamp is no copy of it."""
+        if instant := self._seen.get(frame[STAMP]):
+            instant.jumped_frame = frame
+
     def add(self, frame: bytes, path: Hashable, config: Config, paths_up: int) -> Verdict:
         """Take a copy from one of the paths."""
         stamp = frame[STAMP]
         instant = self._seen.get(stamp)
-        if instant is None or path in instant.paths:
+        if instant is None or path in instant.paths or instant.jumped_frame not in (b"", frame):
             is_spare = paths_up > 1 and _badness(frame, config) > 0
             self._seen.pop(stamp, None)
             self._seen[stamp] = _Instant({path}, [frame] if is_spare else [])

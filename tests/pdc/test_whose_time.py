@@ -170,3 +170,100 @@ def test_catching_up_beside_a_silent_input_takes_work_in_proportion_to_the_stall
         return len(looks)
 
     assert work(40) < 2.2 * work(20)
+
+
+def stretches(number, *parts, rate=50):
+    """Each part is a start, an end, and perhaps the clock's error, the latency and STAT."""
+    return [
+        frame
+        for first, end, *more in parts
+        for frame in pmu(
+            number, (first, end), rate, **dict(zip(("error", "latency", "stat"), more, strict=False))
+        )
+    ]
+
+
+def assert_only_the_right_frames_pass(bench, script, output=0):
+    number = script[0].pmu
+    assert bench.delivered(output, number) == [frame.count for frame in script if frame.count == frame.stamp]
+    assert bench.misplaced(output) == []
+    assert verdicts(bench, number) <= {(False, False), (True, True)}
+
+
+@pytest.mark.parametrize("error", [-4, -18, 3600])
+def test_a_glitch_that_lands_on_a_wrong_hosts_time_costs_nobody_else(error):
+    script = stretches(0, (0, 3), (3, 4, error), (4, 8))
+    bench = Bench(2, [([0, 1], 0.2)], host_error=error).play(script, pmu(1, (0, 8)), end=8.3)
+    assert_only_the_right_frames_pass(bench, script)
+    assert bench.delivered(0, 1) == counts(0, 8)
+
+
+@pytest.mark.parametrize(
+    ("rate", "parts"),
+    [
+        (1, [(0, 10), (10, 11, 1), (11, 15)]),
+        (1, [(0, 5), (5, 12, -1), (12, 15)]),
+        (10, [(0, 5), (5, 6, 0.2), (6, 15)]),
+        (10, [(0, 5), (5, 13, -1), (13, 15)]),
+        (10, [(0, 5), (5, 13, 0.2), (13, 15)]),
+        (10, [(0, 5), (5, 6, -1), (6, 7, -0.5), (7, 15)]),
+        (10, [(0, 5), (5, 7, 4), (7, 8, -1), (8, 15)]),
+        (10, [(0, 5), (5, 6, DAY), (6, 7, 18), (9, 15)]),
+    ],
+)
+def test_small_lasting_and_repeated_jumps(rate, parts):
+    script = stretches(0, *parts, rate=rate)
+    bench = Bench(2, [([0, 1], 2)], rate).play(script, pmu(1, (0, 15), rate), end=17.5)
+    assert_only_the_right_frames_pass(bench, script)
+
+
+def test_a_jump_followed_by_a_loss_of_the_same_length_ends():
+    bench = Bench(1, [([0], 0.2)]).play(stretches(0, (0, 2), (2, 2.1, 1), (3.1, 6)), end=6.1)
+    assert (bench.delivered(0, 0), bench.misplaced(0)) == (counts(0, 2) + counts(3.12, 6), [])
+
+
+def test_a_quicker_route_is_no_jump():
+    script = stretches(0, (0, 3, 0, 0.5), (5, 8))
+    assert_only_the_right_frames_pass(Bench(2, [([0, 1], 2)]).play(script, pmu(1, (0, 8)), end=10), script)
+
+    bench = Bench(1, [([0], 1)], url=["127.0.0.1:1", "127.0.0.1:2"])
+    quick = [frame._replace(path=1) for frame in pmu(0, (3, 6))]
+    bench.play(pmu(0, (0, 6), latency=0.4), quick, actions=[(3, lambda: bench.connect(0))], end=7)
+    assert bench.delivered(0, 0) == counts(0, 6)
+
+
+@pytest.mark.parametrize(("host_error", "latency"), [(-0.1, 0.03), (0, 0.6)])
+def test_most_clocks_being_a_little_ahead_costs_the_right_one_nothing(host_error, latency):
+    script = stretches(0, (0, 3, 0, latency), (6, 9, 0, latency))
+    ahead = [pmu(n, (1, 9), error=2) for n in (1, 2)]
+    bench = Bench(3, [([0, 1, 2], 0.2)], host_error=host_error).play(script, *ahead, end=10)
+    assert bench.delivered(0, 0)[-250:] == counts(1, 3) + counts(6, 9)
+
+
+@pytest.mark.parametrize("error", [0.5, -0.5, 2, -2])
+def test_a_clock_that_locks_again_with_a_step_is_believed_at_once(error):
+    script = stretches(0, (0, 5, error, 0.03, UNSYNCHRONISED), (5, 9))
+    bench = Bench(2, [([0, 1], 0.2)]).play(script, pmu(1, (0, 9)), end=9.3)
+    assert bench.delivered(0, 0)[-195:] == counts(5.1, 9)
+    assert not any(is_marked for count, _, is_marked in bench.archived()[0] if count >= 250)
+
+
+def test_a_jump_is_seen_after_a_clock_has_been_slewed_right():
+    slewed = [Frame(count / 10 + 0.03 - max(0, 1 - count / 300), 0, count, count) for count in range(10, 400)]
+    script = slewed + stretches(0, (40, 40.5, 1), (40.5, 43), rate=10)
+    assert_only_the_right_frames_pass(Bench(1, [([0], 0.2)], 10).play(script, end=43.3), script)
+
+
+def test_a_patient_output_keeps_its_prompt_input_beside_very_slow_ones_on_a_wrong_host():
+    slow = [pmu(n, (0, 12), 10, latency=8) for n in (1, 2)]
+    bench = Bench(3, [([0, 1, 2], 15)], 10, host_error=3600).play(pmu(0, (0, 22), 10), *slow, end=22)
+    assert bench.delivered(0, 0)[:120] == bench.delivered(0, 2) == list(range(120))
+
+
+def test_a_path_that_brought_jumped_stamps_and_died_does_not_hide_the_true_frames():
+    script = stretches(0, (0, 2), (2, 2.1, 4), (2.1, 8))
+    second_path = [f._replace(arrival=f.arrival + 0.005, path=1) for f in script if f.count == f.stamp]
+    bench = Bench(1, [([0], 0.2)], url=["127.0.0.1:1", "127.0.0.1:2"]).play(
+        script[:105], second_path, end=8.1
+    )
+    assert_only_the_right_frames_pass(bench, script)
