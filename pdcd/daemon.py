@@ -82,7 +82,10 @@ class Daemon:
         to_start = await asyncio.to_thread(concentrator.prepare, settings)
         known_configs = {source.settings: source.config for source in concentrator.inputs}
         known_configs |= {entry: config for entry, config in to_start.items() if entry.config_file}
-        await asyncio.to_thread(check_sizes, settings, known_configs)
+        given_configs = {entry: config for entry, config in known_configs.items() if entry.config_file}
+        await asyncio.to_thread(check_sizes, settings, given_configs)
+        running = [output.settings for output in concentrator.outputs]
+        await asyncio.to_thread(check_sizes, settings, known_configs, running)
         network = await asyncio.to_thread(_checked_network, settings)
         old_adapters = {output.adapter for output in concentrator.outputs}
         async with self.http.moving_to(settings.http), self._archive_changing_to(settings):

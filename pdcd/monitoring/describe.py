@@ -1,6 +1,6 @@
 """Settings in words, for `pdcd check` and the start of the log."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from c37118 import Config, EncodeError
 from pdcd.model.pmu import InputDescription, pmus_of
@@ -103,12 +103,17 @@ def _describe_applications(settings: Settings) -> list[str]:
     return lines
 
 
-def check_sizes(settings: Settings, configs: Mapping[InputSettings, Config | None]) -> None:
-    """Raise UsageError for an output that is too large, as far as the inputs' configurations are known."""
+def check_sizes(
+    settings: Settings, configs: Mapping[InputSettings, Config | None], running: Collection[object] = ()
+) -> None:
+    """Raise UsageError for an output that is too large, as far as the inputs' configurations are known.
+
+    `running` has the settings of outputs that run already. Those leave out an input that does not fit.
+    """
     inputs = [InputDescription(entry.label, entry.id, configs.get(entry)) for entry in settings.input]
     pmus = [pmu for own in pmus_of(inputs, settings.pdc.rate) for pmu in own]
     for output in settings.output:
-        if pmus and not output.forward:
+        if pmus and not output.forward and output not in running:
             try:
                 output.check_size(chosen_signals(output, pmus, settings.pdc.rate).signals.stream_config())
             except EncodeError as error:

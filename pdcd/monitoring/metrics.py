@@ -15,7 +15,7 @@ _FRAME_COUNTS = {
     "redundant": "Further copies that redundant paths brought",
     "skipped": "Frames between slots, or overtaken by a change of layout or time",
     "off_grid": "Frames whose time stamp was moved to the nearest slot",
-    "rejected": "Frames with a foreign ID, a wrong size or an unreadable body",
+    "rejected": "Frames with a foreign ID, a wrong size or an unreadable body, or of a UDP flood",
 }
 _INPUT = (
     Metric("pdcd_input_connected", "gauge", "connected", "1 while connected and configured"),

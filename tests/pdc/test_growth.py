@@ -1,5 +1,6 @@
 """An input that outgrows an output is left out of it, and the other PMUs keep their consumers."""
 
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
@@ -135,3 +136,15 @@ def test_a_cfg2_consumer_stays_when_an_input_returns_with_3272_phasors(daemons):
             assert next_layout() == [(1, 2)]
             one.send(wire.data(1, now_slot(), [(7.0, 0), (8.0, 0)]))
             assert len(consumer.read()) == 42
+
+
+def test_an_input_that_is_left_out_does_not_stand_in_the_way_of_a_reload(daemons):
+    with ExitStack() as stack:
+        devices = [stack.enter_context(wire.Device(wire.cfg2(id, phasors=3000))) for id in (1, 2, 3)]
+        rest = OUTPUT + "cfg3 = true\nchange_notice_s = 0"
+        daemon = start(daemons, *map(table, devices), rest=rest, pdc="wait_ms = 50")
+        daemon.wait_for_log("is left out")
+        daemon.reload("wait_ms = 50", "wait_ms = 60")
+        assert daemon.status()["reloads_failed"] == 0
+        daemon.reload("id = 100", "id = 101")  # another output, which the operator can still split
+        assert daemon.status()["reloads_failed"] == 1
