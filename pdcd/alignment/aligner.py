@@ -142,6 +142,7 @@ class Aligner:
 
     def expect_new_route(self, timing: InputTiming, now: int) -> None:
         """Hear that another path of this input has come up, which may be quicker."""
+        timing.may_reorder = True
         timing.expect_new_route(now)
 
     def set_host_disciplined(self, is_disciplined: bool) -> None:

@@ -59,6 +59,7 @@ class InputClock:
         "is_synchronised",
         "jump",
         "last_arrival",
+        "may_reorder",
         "new_route_until",
         "newest",
         "offsets",
@@ -74,6 +75,7 @@ class InputClock:
         self.rate = 1  # of the slots
         self.stride = 1  # slots from one of its frames to the next
         self.offsets: deque[int] = deque(maxlen=_RECENT_FRAMES)  # empty until it has sent a frame
+        self.may_reorder = False  # it has several paths, or one of its frames was overtaken
         self.begin(0, 0)
         self.offsets.clear()
 
@@ -96,7 +98,7 @@ class InputClock:
         self.is_synchronised = False  # by its own word
         self.synchronised_at: int | None = None  # when a frame at this pace last said so
         self._lows: deque[int] = deque(maxlen=_RECENT_REVIEWS)
-        #: Instants that it has passed over. A frame for one of them was overtaken, and has not jumped back.
+        #: Instants that it has passed over. A frame for one of them may have been overtaken.
         self._gaps = deque([range(number - _REORDER_AT_START * self.rate // SECOND, number)], _GAPS_KEPT)
 
     @property
@@ -147,8 +149,19 @@ class InputClock:
         beyond_next = self._span(number - self.newest - self.stride)
         if beyond_next > _MARGIN:
             return self.is_ahead_of_pace(offset, now)
-        is_repeat = number <= self.newest and not any(number in gap for gap in self._gaps)
-        return is_repeat and beyond_next < -_MARGIN and offset > self.typical_offset + _MARGIN
+        if number > self.newest or beyond_next >= -_MARGIN or offset <= self.typical_offset + _MARGIN:
+            return False
+        return not self._is_in_gap(number) or (not self.may_reorder and self._is_next_frames_turn(now))
+
+    def _is_in_gap(self, number: int) -> bool:
+        return any(number in gap for gap in self._gaps)
+
+    def _is_next_frames_turn(self, now: int) -> bool:
+        """A frame that has jumped comes instead of the next one. An overtaken frame comes as well."""
+        interval = self._span(self.stride)
+        offset = now - slot_time(self.newest + self.stride, self.rate)
+        is_due = self.pace - interval // 4 <= offset <= self.typical_offset + _MARGIN
+        return is_due and now - self.last_arrival > interval // 2 and self.is_steady(now)
 
     def _is_back(self, jump: Jump, number: int, offset: int, now: int) -> bool:
         """Return whether this frame ends the jump. Arrival times can mislead, so the frames are counted too.
@@ -188,11 +201,15 @@ class InputClock:
             self.jump = Jump(offset, number, now, jump.pace_heard_at, jump.earlier_frames + jump.frames)
 
     def _keep_pace(self, number: int, offset: int, now: int) -> None:
-        self.jump = None
+        jump, self.jump = self.jump, None
         if number <= self.newest:
             return
         if number > self.newest + self.stride:
-            self._gaps.append(range(self.newest + 1, number))
+            # The frames of a jump stand for the first of the skipped instants, so those cannot come any more.
+            first = self.newest + 1 + (jump.earlier_frames + jump.frames if jump else 0) * self.stride
+            self._gaps.append(range(first, number))
+        elif jump and self._is_in_gap(jump.newest):
+            self.may_reorder = True
         self.newest = number
         self.offsets.append(offset)
         self._lower_pace(offset, now)

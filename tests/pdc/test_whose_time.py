@@ -267,3 +267,24 @@ def test_a_path_that_brought_jumped_stamps_and_died_does_not_hide_the_true_frame
         script[:105], second_path, end=8.1
     )
     assert_only_the_right_frames_pass(bench, script)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        [(0, 4), (4, 5, DAY), (5, 8), (8, 9, -4), (9, 14)],
+        [(0, 4), (5, 8), (8, 9, -4), (9, 14)],
+        [(0, 4), (4.02, 5), (5, 6, -1), (6, 14)],
+    ],
+)
+def test_a_jump_back_does_not_fill_an_earlier_gap(parts):
+    script = stretches(0, *parts)
+    bench = Bench(2, [([0, 1], 5)]).play(script, pmu(1, (0, 14), latency=4.5), end=20)
+    assert_only_the_right_frames_pass(bench, script)
+
+
+@pytest.mark.parametrize(("delay", "lost"), [(0.305, []), (0.3001, []), (0.2999, [100])])
+def test_overtaken_frames_are_delivered_but_for_the_first_that_comes_in_the_next_ones_place(delay, lost):
+    script = [f._replace(arrival=f.arrival + delay * (f.count in (100, 150, 200))) for f in pmu(0, (0, 6))]
+    bench = Bench(1, [([0], 1)]).play(script, end=6.1)
+    assert bench.delivered(0, 0) == [count for count in counts(0, 6) if count not in lost]
