@@ -234,9 +234,7 @@ def is_new_pace(clock: InputClock, is_wrong: bool, says_synchronised: bool, host
     assert jump is not None
     old_latency, new_latency = clock.pace - host.offset, jump.offset - host.offset
     has_locked = says_synchronised and not clock.is_synchronised
-    may_be_route = (
-        jump.since < clock.new_route_until and jump.offset < clock.pace and host.agrees_with(jump.offset)
-    )
+    may_be_route = jump.follows_new_route and jump.offset < clock.pace and host.agrees_with(jump.offset)
     if has_locked or (may_be_route and new_latency >= -_SLIGHTLY_EARLY):
         return True
     if jump.frames < _CONFIRMING_FRAMES:

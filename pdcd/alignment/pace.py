@@ -40,6 +40,7 @@ class Jump:
     since: int
     pace_heard_at: int  # when the last frame came that did fit
     earlier_frames: int  # of the jumps that came straight before this one
+    follows_new_route: bool = False  # it began just after an outage, or as another path came up
     frames: int = 1
     looks_right: bool = False  # its newest frame has come just when one at the pace would
 
@@ -51,6 +52,7 @@ class InputClock:
         "_former_pace",
         "_gaps",
         "_lows",
+        "_new_route_until",
         "_pace_at_review",
         "_pace_since",
         "_reviewed_at",
@@ -60,7 +62,6 @@ class InputClock:
         "jump",
         "last_arrival",
         "may_reorder",
-        "new_route_until",
         "newest",
         "offsets",
         "pace",
@@ -88,7 +89,7 @@ class InputClock:
         self.newest = number  # the latest slot that it has sent at its pace
         self.last_arrival = now
         self.jump: Jump | None = None
-        self.new_route_until = 0
+        self._new_route_until = 0
         self.pace: int = offset
         self._pace_at_review = offset
         self._pace_since = self._steady_since = self._reviewed_at = now
@@ -130,6 +131,7 @@ class InputClock:
             self.expect_new_route(now)
         if self.jump is None and self._jumps(number, offset, now):
             self.jump = Jump(offset, number, now, self.last_arrival, earlier_frames=0)
+            self.jump.follows_new_route = now < self._new_route_until
         elif self.jump and not self._is_back(self.jump, number, offset, now):
             self._go_on(self.jump, number, offset, now)
         else:
@@ -139,7 +141,7 @@ class InputClock:
 
     def expect_new_route(self, now: int) -> None:
         """Note that its frames may be about to come by a quicker way, which looks like a jump forward."""
-        self.new_route_until = now + _NEW_ROUTE
+        self._new_route_until = now + _NEW_ROUTE
 
     def is_ahead_of_pace(self, offset: int, now: int) -> bool:
         """Return whether a frame with this offset has come sooner than its pace allows."""

@@ -288,3 +288,9 @@ def test_overtaken_frames_are_delivered_but_for_the_first_that_comes_in_the_next
     script = [f._replace(arrival=f.arrival + delay * (f.count in (100, 150, 200))) for f in pmu(0, (0, 6))]
     bench = Bench(1, [([0], 1)]).play(script, end=6.1)
     assert bench.delivered(0, 0) == [count for count in counts(0, 6) if count not in lost]
+
+
+def test_a_stall_in_the_middle_of_a_jump_does_not_make_it_a_quicker_route():
+    script = stretches(0, (0, 3, 0, 2.4), (3, 5, 1, 2.4), (5, 10, 0, 2.4))
+    bench = Bench(2, [([0, 1], 3)]).play(script, pmu(1, (0, 13)), stalls=[(7, 9.5)], end=16)
+    assert_only_the_right_frames_pass(bench, script)
