@@ -49,6 +49,7 @@ class InputClock:
     """What an input's stamps and their arrivals have shown of its clock."""
 
     __slots__ = (
+        "_counted_to",
         "_former_pace",
         "_gaps",
         "_lows",
@@ -87,6 +88,7 @@ class InputClock:
         self.offsets.clear()
         self.offsets.append(offset)
         self.newest = number  # the latest slot that it has sent at its pace
+        self._counted_to = number  # where it would be, if each older frame since then stood for a new one
         self.last_arrival = now
         self.jump: Jump | None = None
         self._new_route_until = 0
@@ -161,7 +163,7 @@ class InputClock:
     def _is_next_frames_turn(self, now: int) -> bool:
         """A frame that has jumped comes instead of the next one. An overtaken frame comes as well."""
         interval = self._span(self.stride)
-        offset = now - slot_time(self.newest + self.stride, self.rate)
+        offset = now - slot_time(max(self.newest, self._counted_to) + self.stride, self.rate)
         is_due = self.pace - interval // 4 <= offset <= self.typical_offset + _MARGIN
         return is_due and now - self.last_arrival > interval // 2 and self.is_steady(now)
 
@@ -205,7 +207,9 @@ class InputClock:
     def _keep_pace(self, number: int, offset: int, now: int) -> None:
         jump, self.jump = self.jump, None
         if number <= self.newest:
+            self._counted_to = max(self.newest, self._counted_to) + self.stride
             return
+        self._counted_to = number
         if number > self.newest + self.stride:
             # The frames of a jump stand for the first of the skipped instants, so those cannot come any more.
             first = self.newest + 1 + (jump.earlier_frames + jump.frames if jump else 0) * self.stride

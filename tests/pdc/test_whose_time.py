@@ -294,3 +294,13 @@ def test_a_stall_in_the_middle_of_a_jump_does_not_make_it_a_quicker_route():
     script = stretches(0, (0, 3, 0, 2.4), (3, 5, 1, 2.4), (5, 10, 0, 2.4))
     bench = Bench(2, [([0, 1], 3)]).play(script, pmu(1, (0, 13)), stalls=[(7, 9.5)], end=16)
     assert_only_the_right_frames_pass(bench, script)
+
+
+def test_a_jump_into_a_gap_that_begins_in_a_burst_is_seen_when_the_burst_ends():
+    script = stretches(0, (0, 4), (5, 8), (8, 9, -4), (9, 14))
+    script = [
+        f._replace(arrival=max(f.arrival, 8.135 + f.count / 1e6)) if f.count > 380 else f for f in script
+    ]
+    bench = Bench(2, [([0, 1], 5)]).play(script, pmu(1, (0, 14), latency=4.5), end=20)
+    assert bench.misplaced(0) == list(range(200, 206))  # those of the burst look like a backlog
+    assert bench.delivered(0, 0) == [frame.count for frame in script if frame.count == frame.stamp]
