@@ -8,6 +8,7 @@ the standard says a minute), with STAT bit 10 raised. Then the bit falls, and th
 import logging
 import math
 import time
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -41,7 +42,9 @@ class AlignedOutput(Output):
 
     def __init__(self, adapter: StreamAdapter, settings: OutputSettings, leaps: Leaps) -> None:
         super().__init__(adapter, settings)
-        self.feed = Feed(self._send, is_for_output=True)
+        # With a cycle, a removed output would keep its layouts until a full collection, which is rare.
+        output = weakref.proxy(self)
+        self.feed = Feed(lambda table: output._send(table), is_for_output=True)
         self._leaps = leaps
         self._capacity = Capacity()
         self._planned_for: object = None

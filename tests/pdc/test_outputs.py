@@ -2,8 +2,10 @@
 
 import contextlib
 import socket
+import weakref
 
 from c37118 import Codec, Format
+from pdcd.outputs.aligned import AlignedOutput
 from tests.support import wire
 from tests.support.pdc import OUTPUT, all_ports, now_slot, ready, start, stats, table
 from tests.support.processes import command, eventually
@@ -163,3 +165,10 @@ def test_pmud_reloads_its_outputs_and_nothing_else(daemons):
         assert len(pmud.reload("[http]", '[[output]]\nurl = "udp://127.0.0.1:0"\n[http]')["outputs"]) == 2
         assert "[pmu] needs a restart" in " ".join(pmud.reload("id = 7", "id = 8")["problems"])
         assert consumer.take(100)[-1][5] == 7
+
+
+def test_an_output_that_a_reload_removes_is_freed_without_waiting_for_the_garbage_collector():
+    output = AlignedOutput(adapter=None, settings=None, leaps=None)
+    feed = weakref.ref(output.feed)
+    del output
+    assert feed() is None
