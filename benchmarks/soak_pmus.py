@@ -26,8 +26,8 @@ _JUMP = 1 / (30 * RATE)
 _JUMP_SIZES = (1, -1, 4, -4, 18, -18, DAY, -DAY)  # s
 _LONGEST_JUMP = 2 * RATE  # frames
 _BETWEEN_JUMPS = RATE  # frames; jumps that follow on each other would add up to a new time
-#: A jump begins only in a frame that leaves so promptly (ns). A frame that is stamped a second ahead and
-#: delayed by a second cannot be told from a right frame after a loss.
+#: A jump begins only in a frame that leaves so promptly (ns), and not in a burst or an outage. There, no
+#: receiver could tell a jump forward from a loss, or a jump back from a backlog.
 _PROMPT = 100_000_000
 
 
@@ -59,6 +59,7 @@ class Pmu:
         self._resume = 0  # the slot at which a stall or an outage ends
         self._jump = range(0)  # the slots of its last jump
         self._jump_s = 0
+        self._last_delivered = 0  # slot
 
     @property
     def has_wrong_clock(self) -> bool:
@@ -101,6 +102,7 @@ class Pmu:
 
     async def _begin_restart(self, slot: int) -> None:
         self.counts["restarts"] += 1
+        self._jump = range(self._jump.start, min(self._jump.stop, slot))  # a restart sets the clock anew
         if self._random.random() < 0.5:
             self.counts["new CFGCNTs"] += 1
             self._change_count += 1
@@ -109,7 +111,9 @@ class Pmu:
 
     def _can_jump(self, slot: int) -> bool:
         is_prompt = time.time_ns() - (slot + self.delay) * INTERVAL < _PROMPT
-        return is_prompt and not self.has_wrong_clock and slot >= self._jump.stop + _BETWEEN_JUMPS
+        is_in_step = slot > self._resume and slot == self._last_delivered + 1
+        is_rested = slot >= self._jump.stop + _BETWEEN_JUMPS
+        return is_prompt and is_in_step and is_rested and not self.has_wrong_clock
 
     def _begin_jump(self, slot: int) -> None:
         self.counts["jumps"] += 1
@@ -128,6 +132,7 @@ class Pmu:
             self.counts["lost"] += 1
             return
         self.counts["delivered"] += 1
+        self._last_delivered = slot
         if error_s + self.time_offset_s > 0:
             self.counts["ahead"] += 1
         elif error_s + self.time_offset_s < 0:
