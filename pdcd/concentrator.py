@@ -307,7 +307,9 @@ class Concentrator:
 
     def _give(self, feed: Feed, slot: AlignedSlot) -> None:
         if self._changed:  # a feed cannot read a changed input's frames until it is planned again
-            slot = slot.without([n for n, source in enumerate(feed.sources) if source.input in self._changed])
+            changed = [n for n, source in enumerate(feed.sources) if source.input in self._changed]
+            self.counters.count_withheld(feed.window, slot, changed)
+            slot = slot.without(changed)
         flaws = feed.take(slot, self.leap_watch.leaps.shift(slot_time(slot.number, self.aligner.rate)))
         self.counters.count_missing(feed.window, slot, flaws.filled)
         self.counters.count_flagged(feed.window, slot.number, flaws.invalid, flaws.unsynchronised)

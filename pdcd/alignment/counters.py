@@ -47,6 +47,13 @@ class SlotCounters:
                 self._newest_incomplete = slot.number
                 self.incomplete += 1
 
+    def count_withheld(self, window: WaitWindow, slot: AlignedSlot, places: Sequence[int]) -> None:
+        """Count the frames at these places as discarded, if this is the window that waits longest."""
+        for place in places:
+            timing = window.timings[place]
+            if timing.window is window and not slot.missing[place]:
+                timing.discarded += 1
+
     def count_flagged(
         self, window: WaitWindow, number: int, invalid: Sequence[int], unsynchronised: Sequence[int]
     ) -> None:
