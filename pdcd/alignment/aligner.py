@@ -142,7 +142,6 @@ class Aligner:
 
     def expect_new_route(self, timing: InputTiming, now: int) -> None:
         """Hear that another path of this input has come up, which may be quicker."""
-        timing.may_reorder = True
         timing.expect_new_route(now)
 
     def set_host_disciplined(self, is_disciplined: bool) -> None:
@@ -206,7 +205,8 @@ class Aligner:
         elif timing.take(number, now):
             self._timekeeper.promote(timing, now)
         elif is_new_pace(timing, bool(timing.lead), timing.says_synchronised(), self._timekeeper.host, now):
-            self._take_out(timing, first=number)
+            # Its new standing must not let through what waits here from a time that an output has refused.
+            self._take_out(timing, first=0 if self._timekeeper.is_wrong_anywhere(timing) else number)
             self._begin_pace(timing, number, now)
         self._tidy()
         lead = timing.pace - timing.jump.offset if timing.jump else timing.lead

@@ -11,6 +11,8 @@ Such a stamp and those that follow on from it are a `Jump`, and are not used. Th
 fits the pace again, or when the aligner decides that it has become the new pace.
 """
 
+from array import array
+from bisect import bisect_right
 from collections import deque
 from dataclasses import dataclass
 
@@ -40,7 +42,7 @@ class Jump:
     since: int
     pace_heard_at: int  # when the last frame came that did fit
     earlier_frames: int  # of the jumps that came straight before this one
-    follows_new_route: bool = False  # it began just after an outage, or as another path came up
+    follows_new_route: bool = False  # it began with the end of an outage, or as another path came up
     frames: int = 1
     looks_right: bool = False  # its newest frame has come just when one at the pace would
 
@@ -102,7 +104,8 @@ class InputClock:
         self.synchronised_at: int | None = None  # when a frame at this pace last said so
         self._lows: deque[int] = deque(maxlen=_RECENT_REVIEWS)
         #: Instants that it has passed over. A frame for one of them may have been overtaken.
-        self._gaps = deque([range(number - _REORDER_AT_START * self.rate // SECOND, number)], _GAPS_KEPT)
+        #: Each gap is two entries, in rising order: its first slot, and the slot after its last.
+        self._gaps = array("q", [number - _REORDER_AT_START * self.rate // SECOND, number])
 
     @property
     def pace_heard_at(self) -> int:
@@ -129,11 +132,10 @@ class InputClock:
         """Take a frame's slot and arrival, and return whether it keeps the pace. If not, it is in `jump`."""
         offset = now - slot_time(number, self.rate)
         self._lower_pace(min(self.offsets), now)
-        if now - self.last_arrival > _OUTAGE + self._span(2 * self.stride):
-            self.expect_new_route(now)
         if self.jump is None and self._jumps(number, offset, now):
             self.jump = Jump(offset, number, now, self.last_arrival, earlier_frames=0)
-            self.jump.follows_new_route = now < self._new_route_until
+            ends_an_outage = now - self.last_arrival > _OUTAGE + self._span(2 * self.stride)
+            self.jump.follows_new_route = ends_an_outage or now < self._new_route_until
         elif self.jump and not self._is_back(self.jump, number, offset, now):
             self._go_on(self.jump, number, offset, now)
         else:
@@ -142,7 +144,8 @@ class InputClock:
         return self.jump is None
 
     def expect_new_route(self, now: int) -> None:
-        """Note that its frames may be about to come by a quicker way, which looks like a jump forward."""
+        """Note another path. Its frames may overtake those of the others, which looks like a jump forward."""
+        self.may_reorder = True
         self._new_route_until = now + _NEW_ROUTE
 
     def is_ahead_of_pace(self, offset: int, now: int) -> bool:
@@ -158,7 +161,7 @@ class InputClock:
         return not self._is_in_gap(number) or (not self.may_reorder and self._is_next_frames_turn(now))
 
     def _is_in_gap(self, number: int) -> bool:
-        return any(number in gap for gap in self._gaps)
+        return bisect_right(self._gaps, number) % 2 == 1
 
     def _is_next_frames_turn(self, now: int) -> bool:
         """A frame that has jumped comes instead of the next one. An overtaken frame comes as well."""
@@ -213,7 +216,9 @@ class InputClock:
         if number > self.newest + self.stride:
             # The frames of a jump stand for the first of the skipped instants, so those cannot come any more.
             first = self.newest + 1 + (jump.earlier_frames + jump.frames if jump else 0) * self.stride
-            self._gaps.append(range(first, number))
+            if first < number:
+                self._gaps.extend((first, number))
+                del self._gaps[: -2 * _GAPS_KEPT]
         elif jump and self._is_in_gap(jump.newest):
             self.may_reorder = True
         self.newest = number

@@ -75,6 +75,10 @@ class Timekeeper:
         places = self._places[timing]
         return frozenset(window for window, place in places if window.standings[place] <= Standing.AWAITED)
 
+    def is_wrong_anywhere(self, timing: InputTiming) -> bool:
+        """Return whether some window refuses this input's frames."""
+        return any(window.standings[place] is Standing.WRONG for window, place in self._places[timing])
+
     def review(self, now: int, at_once: bool = False) -> None:
         """Elect each window's time, and judge each input. `at_once` takes every input at its first word."""
         interval = max(_REVIEW_INTERVAL, _REVIEW_PER_INPUT * len(self._inputs))

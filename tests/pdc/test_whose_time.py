@@ -304,3 +304,17 @@ def test_a_jump_into_a_gap_that_begins_in_a_burst_is_seen_when_the_burst_ends():
     bench = Bench(2, [([0, 1], 5)]).play(script, pmu(1, (0, 14), latency=4.5), end=20)
     assert bench.misplaced(0) == list(range(200, 206))  # those of the burst look like a backlog
     assert bench.delivered(0, 0) == [frame.count for frame in script if frame.count == frame.stamp]
+
+
+def test_frames_that_wait_for_one_output_do_not_reach_another_when_their_clock_is_mended():
+    script = stretches(0, (0, 10, 12), (10, 20))
+    bench = Bench(2, [([0, 1], 1), ([0], 0.2)], host_error=-2).play(
+        script, pmu(1, (0, 20), latency=0.4), end=21
+    )
+    assert bench.misplaced(0) == []
+    assert bench.delivered(0, 0)[-300:] == counts(14, 20)
+
+
+def test_a_jump_soon_after_an_outage_is_no_quicker_route():
+    script = stretches(0, (0, 3, 0, 1), (5, 6, 0, 1), (6, 7, 0.4, 1), (7, 10, 0, 1))
+    assert_only_the_right_frames_pass(Bench(1, [([0], 1)]).play(script, end=11.5), script)
