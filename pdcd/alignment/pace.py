@@ -41,6 +41,7 @@ class Jump:
     newest: int  # slot
     since: int
     pace_heard_at: int  # when the last frame came that did fit
+    usual_offset: int  # the lowest of the seconds before it, which a burst has not raised
     earlier_frames: int  # of the jumps that came straight before this one
     follows_new_route: bool = False  # it began with the end of an outage, or as another path came up
     frames: int = 1
@@ -133,7 +134,7 @@ class InputClock:
         offset = now - slot_time(number, self.rate)
         self._lower_pace(min(self.offsets), now)
         if self.jump is None and self._jumps(number, offset, now):
-            self.jump = Jump(offset, number, now, self.last_arrival, earlier_frames=0)
+            self.jump = Jump(offset, number, now, self.last_arrival, self.recent_offset, earlier_frames=0)
             ends_an_outage = now - self.last_arrival > _OUTAGE + self._span(2 * self.stride)
             self.jump.follows_new_route = ends_an_outage or now < self._new_route_until
         elif self.jump and not self._is_back(self.jump, number, offset, now):
@@ -184,28 +185,29 @@ class InputClock:
             # Frames that were sent again have caught up, or the frames after a jump forward were lost. In a
             # burst a jumped frame can look right by chance, but two in real time cannot.
             is_real_time = now - self.last_arrival > self._span(self.stride) // 2
-            return self._looks_right(offset) and (
+            return self._looks_right(jump, offset) and (
                 jump.offset > self.pace or (jump.looks_right and is_real_time)
             )
-        if self._looks_right(offset) or abs(beyond_true) <= _MARGIN:
+        if self._looks_right(jump, offset) or abs(beyond_true) <= _MARGIN:
             return True
         return beyond_true > 0 and abs(offset - self.typical_offset) < abs(offset - jump.offset)
 
     def _follows_on(self, jump: Jump, number: int) -> bool:
         return abs(self._span(number - jump.newest - self.stride)) <= _MARGIN or number == jump.newest
 
-    def _looks_right(self, offset: int) -> bool:
-        return self.pace - _MARGIN <= offset <= self.typical_offset + _MARGIN
+    def _looks_right(self, jump: Jump, offset: int) -> bool:
+        return self.pace - _MARGIN <= offset <= jump.usual_offset + _MARGIN
 
     def _go_on(self, jump: Jump, number: int, offset: int, now: int) -> None:
         if self._follows_on(jump, number) or abs(offset - jump.offset) <= _MARGIN:
             jump.offset = min(jump.offset, offset)
-            jump.looks_right = self._looks_right(offset)
+            jump.looks_right = self._looks_right(jump, offset)
             if number > jump.newest:
                 jump.newest = number
                 jump.frames += 1
         else:
-            self.jump = Jump(offset, number, now, jump.pace_heard_at, jump.earlier_frames + jump.frames)
+            earlier_frames = jump.earlier_frames + jump.frames
+            self.jump = Jump(offset, number, now, jump.pace_heard_at, jump.usual_offset, earlier_frames)
 
     def _keep_pace(self, number: int, offset: int, now: int) -> None:
         jump, self.jump = self.jump, None

@@ -318,3 +318,9 @@ def test_frames_that_wait_for_one_output_do_not_reach_another_when_their_clock_i
 def test_a_jump_soon_after_an_outage_is_no_quicker_route():
     script = stretches(0, (0, 3, 0, 1), (5, 6, 0, 1), (6, 7, 0.4, 1), (7, 10, 0, 1))
     assert_only_the_right_frames_pass(Bench(1, [([0], 1)]).play(script, end=11.5), script)
+
+
+def test_a_jump_back_that_begins_in_a_stall_of_pdcd_is_not_used():
+    script = stretches(0, (0, 5), (5, 7, -0.4), (7, 10))
+    bench = Bench(2, [([0, 1], 1)]).play(script, pmu(1, (0, 10)), stalls=[(4, 6)], end=11.5)
+    assert_only_the_right_frames_pass(bench, script)
