@@ -140,9 +140,27 @@ def is_modified(stats: Integers) -> Mask:
     return np.asarray(stats & Stat.MODIFIED != 0)
 
 
-def only_good(table: PhasorTable) -> PhasorTable:
-    """Return a copy for the applications: every block that is not good is NaN, its STAT included."""
-    good = is_good(table.stats)
+def is_triggered(stats: Integers) -> Mask:
+    """Return which blocks say that their PMU has triggered."""
+    return np.asarray(stats & Stat.TRIGGER != 0)
+
+
+def only_good(
+    table: PhasorTable, *, use_modified: bool = False, use_unsynchronised: bool = False
+) -> PhasorTable:
+    """Return a copy for the applications: every block that they may not use is NaN, its STAT included.
+
+    `use_modified` admits STAT bit 9, and `use_unsynchronised` bits 13 and 12. A block whose time alignment
+    has judged wrong is never used, because it would not have reached the live applications.
+    """
+    flaws = _FLAWS
+    if use_modified:
+        flaws &= ~Stat.MODIFIED
+    if use_unsynchronised:
+        flaws &= ~_TIME_FLAWS
+    good = table.stats & flaws == 0
+    if table.has_wrong_time is not None:
+        good &= ~table.has_wrong_time
     is_used = good[:, table.signals.owner] & ~np.isinf(table.values)
     return replace(table, values=np.where(is_used, table.values, np.nan), present=good)
 
