@@ -58,6 +58,7 @@ class Input:
     """A source of frames, over one path or several."""
 
     __slots__ = (
+        "__weakref__",
         "_archive_buffer",
         "_archive_track",
         "_clock",

@@ -1,22 +1,26 @@
 """An input's condition: one word for programs, and for people what is wrong.
 
 An input can have several faults at once. They are looked for from the worst to the mildest, and the first
-that is found gives the word.
+that is found gives the word. A loss of frames is told beside any other fault, because it may be the cause.
 """
 
 import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from c37118 import Config
+from c37118.data_frames import read_stamp
 from c37118.timing import SECOND, describe_rate, slot_time
 from pdcd.concentrator import Concentrator
 from pdcd.inputs.input import Input
 from pdcd.model.quality import Condition, Fault
+from pdcd.monitoring.losses import LOSS_STATES, LossWatch
 from pdcd.monitoring.newest_frames import Faults, newest_faults
 from synchrod.text import describe_duration, listing
 
-_DELIVERING = ("ok", "invalid", "unsynchronised", "off-grid", "other-rate", "skewed", "degraded")
+_MILDER_THAN_A_LOSS = ("ok", "off-grid", "other-rate", "skewed", "degraded")
+_DELIVERING = (*_MILDER_THAN_A_LOSS, *LOSS_STATES, "invalid", "unsynchronised")
 _STATE_OF = {Condition.INVALID: "invalid", Condition.UNSYNCHRONISED: "unsynchronised"}
 # So far from the host's clock, an input that is used is still named.
 _MOST_AHEAD = SECOND // 4
@@ -24,6 +28,9 @@ _MOST_AHEAD_IN_A_BURST = 2 * SECOND
 _MOST_BEHIND = 6 * SECOND
 _INPUTS_AT_A_TIME = 25  # between two turns of the event loop
 _IDS_SHOWN = 8
+_LONGEST_PAUSE = 3 * SECOND  # that is still part of a known loss of frames, and not yet silence
+
+_LOSS_WATCHES: WeakKeyDictionary[Input, LossWatch] = WeakKeyDictionary()
 
 
 class InputCondition(NamedTuple):
@@ -33,6 +40,8 @@ class InputCondition(NamedTuple):
     state: str
     problem: str  # empty when nothing is wrong
     faults: Faults  # of its newest frame
+    loss: str = ""  # one of `LOSS_STATES` while it keeps losing frames, even if `state` is a worse one
+    completeness: float | None = None  # the share of its recent frames that came
 
     @property
     def is_delivering(self) -> bool:
@@ -46,17 +55,49 @@ def conditions(concentrator: Concentrator) -> Iterator[list[InputCondition]]:
     for start in range(0, len(inputs), _INPUTS_AT_A_TIME):
         some = inputs[start : start + _INPUTS_AT_A_TIME]
         yield [
-            InputCondition(source, *_state_of(concentrator, source, faults), faults)
+            _condition_of(concentrator, source, faults)
             for source, faults in zip(some, newest_faults(some), strict=True)
         ]
 
 
-def _state_of(concentrator: Concentrator, source: Input, faults: Faults) -> tuple[str, str]:
+def sample_losses(inputs: Sequence[Input], now: int) -> None:
+    """Show each input's counters to its watch for lost frames. Call this about once a second."""
+    for source in inputs:
+        config = source.config
+        if config is None or not source.newest:
+            continue
+        watch = _LOSS_WATCHES.get(source)
+        if watch is None:
+            watch = _LOSS_WATCHES[source] = LossWatch()
+        soc, fracsec, _ = read_stamp(source.newest)
+        stamp_ns = soc * SECOND + fracsec * SECOND // config.time_base
+        watch.sample(now, config.rate, stamp_ns, source.received, source.counters.crc_errors)
+
+
+def _condition_of(concentrator: Concentrator, source: Input, faults: Faults) -> InputCondition:
+    watch = _LOSS_WATCHES.get(source) or LossWatch()
+    loss = watch.loss
+    state, problem = _state_of(concentrator, source, faults, _LONGEST_PAUSE if loss else SECOND)
+    if state == "down" or (state == "silent" and watch.is_idle(time.monotonic_ns())):
+        return InputCondition(source, state, problem, faults, completeness=0.0)
+    if loss is None:
+        return InputCondition(source, state, problem, faults, completeness=watch.completeness)
+    if state in _MILDER_THAN_A_LOSS:
+        state = loss.state
+        problems = [loss.problem, problem]
+    else:
+        problems = [problem, loss.problem]
+    problem = "; also, ".join(text.removeprefix("connected, but ") for text in problems if text)
+    return InputCondition(source, state, problem, faults, loss.state, watch.completeness)
+
+
+def _state_of(concentrator: Concentrator, source: Input, faults: Faults, pause_ns: int) -> tuple[str, str]:
+    """Return the state and the problem, apart from lost frames. A longer pause than `pause_ns` is silence."""
     if not source.is_connected or source.config is None:
         reasons = (path.why_down or "its configuration describes no possible frame" for path in source.paths)
         return "down", "; ".join(dict.fromkeys(reasons)) + _config_advice(source)
     return (
-        _why_not_delivering(concentrator, source)
+        _why_not_delivering(concentrator, source, pause_ns)
         or _fault_of_data(concentrator, source, source.config, faults)
         or _fault_of_paths(source)
         or ("ok", "")
@@ -69,10 +110,10 @@ def _config_advice(source: Input) -> str:
     return ""
 
 
-def _why_not_delivering(concentrator: Concentrator, source: Input) -> tuple[str, str] | None:
+def _why_not_delivering(concentrator: Concentrator, source: Input, pause_ns: int) -> tuple[str, str] | None:
     timing = source.timing
     period = slot_time(timing.stride, concentrator.aligner.rate)
-    if not timing.offsets or time.monotonic_ns() - timing.last_arrival > SECOND + 2 * period:
+    if not timing.offsets or time.monotonic_ns() - timing.last_arrival > pause_ns + 2 * period:
         reasons = [
             source.stamp_problem,
             *(path.adapter.complaint for path in source.paths),

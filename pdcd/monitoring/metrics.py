@@ -20,6 +20,10 @@ _FRAME_COUNTS = {
 _INPUT = (
     Metric("pdcd_input_connected", "gauge", "connected", "1 while connected and configured"),
     Metric("pdcd_input_paths_up", "gauge", "paths_up", "Its paths that are connected and agree"),
+    Metric("pdcd_input_completeness_ratio", "gauge", "completeness", "Share of its recent frames that came"),
+    Metric("pdcd_input_lossy", "gauge", "lossy", "1 while it keeps losing frames on the way"),
+    Metric("pdcd_input_corrupt", "gauge", "corrupt", "1 while its frames keep failing their checksums"),
+    Metric("pdcd_input_slowed", "gauge", "slowed", "1 while it sends at a lower rate than it says"),
     *(Metric(f"pdcd_input_frames_{key}_total", "counter", key, text) for key, text in _FRAME_COUNTS.items()),
     Metric("pdcd_input_pmus_invalid", "gauge", "pmus_invalid", "Its PMUs that send no valid data now"),
     Metric("pdcd_input_pmus_unsynchronised", "gauge", "pmus_unsynchronised", "Its other PMUs with no lock"),

@@ -5,6 +5,7 @@ import asyncio
 from pdcd.concentrator import Concentrator
 from pdcd.model.quality import Condition
 from pdcd.monitoring.conditions import InputCondition, conditions
+from pdcd.monitoring.losses import LOSS_STATES
 from synchrod.metrics import Status
 from synchrod.times import format_time
 
@@ -61,6 +62,8 @@ def _input_status(condition: InputCondition, host_offset: int) -> Status:
         "paths_up": sum(path.is_used for path in source.paths),
         "stored_config": any(path.adapter.uses_stored_config for path in source.paths),
         "pmus": [{"id": pmu.id, "station": pmu.station} for pmu in pmus],
+        "completeness": condition.completeness,
+        **{state: condition.loss == state for state in LOSS_STATES},
         "received": source.received,
         "missing": timing.missing,
         "filled": timing.filled,

@@ -20,6 +20,7 @@ _INPUT_KEYS = (
     "problem",
     "latency_seconds",
     "aligned",
+    "completeness",
     "missing",
     "filled",
     "late",

@@ -4,11 +4,12 @@ import { $, fixed, html, pill, update } from "./elements.js";
 
 const ROWS = 50;
 const PMUS_IN_ROW = 4;
+const HEALTHY_FROM = 0.99; // complete
 const GROUPS = [
   ["down", "bad", ["down", "silent", "wrong-clock", "invalid"]],
   ["late", "bad", ["late"]],
   ["unsynchronised", "sync", ["unsynchronised"]],
-  ["with gaps", "warn", ["gaps", "filled"]],
+  ["with gaps", "warn", ["lossy", "corrupt", "slowed", "gaps", "filled"]],
   ["degraded", "warn", ["off-grid", "skewed", "other-rate", "degraded"]],
   ["healthy", "good", ["healthy"]],
 ];
@@ -79,13 +80,18 @@ function judge(input, oldest, recent) {
   const since = (old, key) => Math.max(0, input[key] - (old?.inputs.get(nameOf(input))?.[key] ?? 0));
   const [used, lacking] = [since(oldest, "used"), since(oldest, "missing")];
   const [missing, filled, late, invalid, unsynchronised] = ["missing", "filled", "late", "invalid", "unsynchronised"].map((key) => (recent ? since(recent, key) : 0));
-  const judged = { ...input, complete: input.aligned && used + lacking ? used / (used + lacking) : null };
+  const inTime = used + lacking ? used / (used + lacking) : null;
+  const judged = { ...input, complete: input.aligned ? inTime : input.completeness };
   if (input.state !== "ok") return judged;
   if (invalid || unsynchronised) {
     const problem = `${invalid || unsynchronised} frames have just been marked as ${invalid ? "invalid" : "unsynchronised"}`;
     return { ...judged, problem, state: invalid ? "gaps" : "unsynchronised" };
   }
-  if (!missing) return { ...judged, state: "healthy" };
+  if (!missing && (judged.complete ?? 1) >= HEALTHY_FROM) return { ...judged, state: "healthy" };
+  if (!missing) {
+    const problem = input.aligned ? `${lacking} frames missed their slots earlier; none has just now` : "some of its recent frames did not come";
+    return { ...judged, problem, state: "gaps" };
+  }
   const problem = `${missing} frames have just missed their slots: ${late} came late, ${filled} were filled`;
   return { ...judged, problem, state: late >= missing ? "late" : filled >= missing ? "filled" : "gaps" };
 }
