@@ -20,9 +20,9 @@ class Controls(Derived[ControlSettings]):
 
     heading = "control"
     results = (
-        Result("angle", "angle", Quantity.ANGLE),
-        Result("freq", "frequency", Quantity.FREQUENCY_DIFFERENCE),
-        Result("ahead", "ahead_seconds", Quantity.DURATION),
+        Result("angle", "angle", Quantity.ANGLE, "deg"),
+        Result("freq", "frequency", Quantity.FREQUENCY_DIFFERENCE, "Hz"),
+        Result("ahead", "ahead_seconds", Quantity.DURATION, "s"),
     )
 
     def __init__(self, entries: Sequence[ControlSettings]) -> None:

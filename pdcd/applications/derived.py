@@ -31,6 +31,7 @@ class Result(NamedTuple):
     ending: str  # of the channel's name, after the entry's name and a dot
     status_key: str
     quantity: Quantity
+    unit: str = ""
 
 
 class DerivedChannel(NamedTuple):
@@ -38,6 +39,7 @@ class DerivedChannel(NamedTuple):
 
     name: str
     quantity: Quantity
+    unit: str
 
 
 class _Named(Protocol):
@@ -57,7 +59,7 @@ class Derived(ABC, Generic[_Entry]):
     def __init__(self, entries: Sequence[_Entry]) -> None:
         self._entries = tuple(entries)
         self.channels = [
-            DerivedChannel(f"{entry.name}.{result.ending}", result.quantity)
+            DerivedChannel(f"{entry.name}.{result.ending}", result.quantity, result.unit)
             for entry in entries
             for result in self.results
         ]

@@ -1,14 +1,16 @@
 """All the applications that the settings switch on, behind one object.
 
 The live worker and the offline commands drive an `Engine` in the same way. They call `plan` whenever the
-settings or the signals change, hand over each table, and call `finish` at the end. Every table must have
-been through `quality.only_good`, so an application needs no STAT: whatever it may not use is NaN.
+settings or the signals change, hand over each table, and call `finish` at the end. A table first goes
+through `admit`, which reads the triggers and applies `quality.only_good`. So no other application needs
+STAT: whatever it may not use is NaN.
 
 There are two sorts of application. Pairs, flows, controls and the state estimator give values on every
-frame, and outputs wait for those (`virtual_rows`). The event detector and the mode monitor look at windows
-of many seconds, and nothing waits for them (`watch`).
+frame, and outputs wait for those (`virtual_rows`). Nothing waits for the limits, nor for the event detector
+and the mode monitor, which look at windows of many seconds (`watch`).
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,12 +21,18 @@ from pdcd.applications import virtual_stat
 from pdcd.applications.controls import Controls
 from pdcd.applications.derived import Derived, DerivedChannel
 from pdcd.applications.events import EventDetector
-from pdcd.applications.findings import Notify
+from pdcd.applications.findings import Key, Notify, Reading
 from pdcd.applications.flows import Flows
+from pdcd.applications.left_out import LeftOut
+from pdcd.applications.limits import Limits
 from pdcd.applications.modes import ModeMonitor
+from pdcd.applications.needs import derived_pmus, used_pmus
 from pdcd.applications.pairs import Pairs
 from pdcd.applications.statistics import median
 from pdcd.applications.substations import substations_of
+from pdcd.applications.triggers import Triggers
+from pdcd.model import quality
+from pdcd.model.arrays import Mask
 from pdcd.model.records import Record
 from pdcd.model.signals import SignalList
 from pdcd.model.table import PhasorTable
@@ -49,6 +57,11 @@ class Engine:
         self._flows: Flows | None = None
         self._controls: Controls | None = None
         self._state: StateEstimation | None = None
+        self.limits = Limits(notify)
+        self.left_out = LeftOut()
+        self._triggers = Triggers(notify)
+        self._derived_pmus: list[int] = []  # the numbers of the PMUs that the derived channels come from
+        self._derived_values = np.empty((0, 0))  # of the newest table
 
     def plan(self, settings: Applications, signals: SignalList, network: "Network | None" = None) -> None:
         """Prepare for tables of these signals. The state estimator runs only if the network is given.
@@ -77,6 +90,15 @@ class Engine:
         for application in (self.modes, self._state, *self._derived):
             if application:
                 application.follow(signals)
+        self.limits.follow(settings.limit, signals, self.channels)
+        self._triggers.follow(signals)
+        self.left_out.follow(signals, used_pmus(settings, signals, self.limits.pmus), settings.analytics)
+        self._derived_pmus = derived_pmus(settings, signals)
+
+    def resume(self, findings: Sequence[Record]) -> None:
+        """After the first `plan`: take over the limits and triggers that an earlier process has left open."""
+        self.limits.resume([finding for finding in findings if finding["type"] == "limit"])
+        self._triggers.resume([finding for finding in findings if finding["type"] == "trigger"])
 
     def _renew_events(self) -> None:
         if self.events:
@@ -115,44 +137,73 @@ class Engine:
             configs.append(self._state.virtual_config(nominal))
         return configs
 
-    def virtual_rows(self, table: PhasorTable, delay_s: float) -> list[Values]:
-        """Take a table of one slot, `delay_s` after its time, and return a row for each virtual stream.
+    def admit(self, table: PhasorTable) -> PhasorTable:
+        """Read the triggers of a judged table, and return a copy with only the blocks that may be used."""
+        analytics = self._settings.analytics
+        good = quality.only_good(
+            table, use_modified=analytics.use_modified, use_unsynchronised=analytics.use_unsynchronised
+        )
+        self._triggers.feed(table)
+        self.left_out.feed(table, good.present)
+        return good
 
-        The virtual PMUs' frequency and ROCOF are the medians over the real PMUs.
-        """
-        (analogs,) = self.derive(table, delay_s)
-        (values,) = table.values
-        freq, rocof = median(np.column_stack([values[self._signals.freq], values[self._signals.rocof]]))
+    def virtual_rows(self, table: PhasorTable, delay_s: float) -> list[Values]:
+        """Take a table, `delay_s` after its last slot, and return that slot's row for each virtual stream."""
+        analogs = self.derive(table, delay_s)[-1]
+        states = list(self._state.feed(table)) if self._state else []
+        if not self._settings.virtual_ids:
+            return []
+        is_unsynchronised = virtual_stat.used_unsynchronised(table)[-1]
+        freq, rocof, is_synchronised = self._fleet_frequency(table.values[-1], is_unsynchronised)
         rows = []
         if self._settings.analytics.virtual_id and self._derived:
-            rows.append(_derived_row(freq, rocof, analogs))
-        if self._state:
-            (state,) = self._state.feed(table)
-            if self._state.has_virtual_pmus:
-                rows.append(state.virtual_row(freq, rocof))
+            are_channels_synchronised = not is_unsynchronised[self._derived_pmus].any()
+            rows.append(_derived_row(freq, rocof, analogs, is_synchronised and are_channels_synchronised))
+        if self._state and self._state.has_virtual_pmus:
+            rows.append(states[-1].virtual_row(freq, rocof))
         return rows
+
+    def _fleet_frequency(self, row: Values, is_unsynchronised: Mask) -> tuple[float, float, bool]:
+        """Return the median frequency and ROCOF, and whether they are those of synchronised PMUs.
+
+        The unsynchronised PMUs count only if no other PMU has a frequency.
+        """
+        columns = np.column_stack([row[self._signals.freq], row[self._signals.rocof]])
+        has_frequency = ~np.isnan(row[self._signals.freq])
+        is_synchronised = bool((has_frequency & ~is_unsynchronised).any() or not has_frequency.any())
+        if is_synchronised:
+            columns[is_unsynchronised] = np.nan
+        freq, rocof = median(columns)
+        return freq, rocof, is_synchronised
 
     def derive(self, table: PhasorTable, delay_s: float = 0.0) -> Values:
         """Return the values of `channels`, by row and channel. Offline, this replaces `virtual_rows`."""
         parts = [application.feed(table, delay_s) for application in self._derived]
-        return np.hstack(parts) if parts else np.empty((len(table), 0))
+        self._derived_values = np.hstack(parts) if parts else np.empty((len(table), 0))
+        return self._derived_values
 
     def watch(self, table: PhasorTable) -> None:
-        """Give a table to the event detector and the mode monitor, which may take their time."""
+        """Give the table that was last derived to the applications that may take their time."""
+        self.limits.feed(table, self._derived_values)
         for application in (self.events, self.modes):
             if application:
                 application.feed(table)
 
     def finish(self) -> None:
         """End the findings that are still open, because no more tables will come."""
-        for application in (self.events, self.modes, self._state):
+        for application in (self.limits, self._triggers, self.events, self.modes, self._state):
             if application:
                 application.finish()
+
+    def readings(self) -> dict[Key, Reading]:
+        """Return what is known at present of each open limit and trigger."""
+        return self.limits.readings() | self._triggers.readings()
 
     def status(self) -> Record:
         """Return the applications' part of /status."""
         return {
             "problems": self.problems,
+            "limits": {"signals": self.limits.signal_count},
             "events": self.events.status() if self.events else None,
             "state": self._state.status() if self._state else None,
             "modes": self.modes.status() if self.modes else None,
@@ -175,14 +226,14 @@ class Engine:
         problems += [application.problem for application in self._derived if application.problem]
         if self._state:
             problems += self._state.problems
-        return problems
+        return problems + self.limits.problems + self.left_out.problems
 
     @property
     def _derived(self) -> list[Derived[Any]]:
         return [application for application in (self._pairs, self._flows, self._controls) if application]
 
 
-def _derived_row(freq: float, rocof: float, analogs: Values) -> Values:
+def _derived_row(freq: float, rocof: float, analogs: Values, is_synchronised: bool) -> Values:
     """Return the block of the virtual PMU that carries the derived channels."""
     if np.isnan(freq):  # no real PMU is good
         stat = virtual_stat.ABSENT
@@ -191,4 +242,6 @@ def _derived_row(freq: float, rocof: float, analogs: Values) -> Values:
         stat = virtual_stat.DOUBTFUL
     else:
         stat = virtual_stat.COMPUTED
+    if not is_synchronised:
+        stat |= virtual_stat.UNSYNCHRONISED
     return np.concatenate([[stat, freq, rocof], analogs])

@@ -24,10 +24,10 @@ class Flows(Derived[FlowSettings]):
 
     heading = "flow"
     results = (
-        Result("P", "watts", Quantity.POWER),
-        Result("Q", "vars", Quantity.POWER),
-        Result("dP", "watts_uncertainty", Quantity.POWER_UNCERTAINTY),
-        Result("dQ", "vars_uncertainty", Quantity.POWER_UNCERTAINTY),
+        Result("P", "watts", Quantity.POWER, "W"),
+        Result("Q", "vars", Quantity.POWER, "var"),
+        Result("dP", "watts_uncertainty", Quantity.POWER_UNCERTAINTY, "W"),
+        Result("dQ", "vars_uncertainty", Quantity.POWER_UNCERTAINTY, "var"),
     )
 
     def __init__(self, entries: Sequence[FlowSettings]) -> None:

@@ -1,20 +1,35 @@
 """pdcd's side of the applications: it hands them every slot, and takes back what they find.
 
 They run in a process of their own, so that no sum of theirs, and no crash, can hold up the stream. They get
-all real inputs through a feed of their own, with nothing filled. Their results come back as findings, and
-as frames of virtual inputs. Outputs wait for those frames only while the process keeps up.
+all real inputs through a feed of their own, with nothing filled. Only the channels that they need are sent
+on to the process, and several slots go together unless a virtual PMU waits for each. Their results come back
+as findings, and as frames of virtual inputs. Outputs wait for those frames only while the process keeps up.
 """
 
+import asyncio
 import logging
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+import numpy as np
 
 from c37118 import Config
-from pdcd.applications.messages import Finding, Message, Plan, Report, Row, VirtualConfigs, VirtualFrames
+from pdcd.applications.board import Board
+from pdcd.applications.messages import (
+    Finding,
+    Message,
+    Plan,
+    Report,
+    Resume,
+    Rows,
+    VirtualConfigs,
+    VirtualFrames,
+)
+from pdcd.applications.needs import needed_signals
 from pdcd.applications.process import WorkerProcess
-from pdcd.applications.wording import describe_finding, describe_notice
+from pdcd.applications.webhook import Webhook
 from pdcd.inputs.virtual import VirtualInput
 from pdcd.model.adapters import OutputAdapter
 from pdcd.model.records import Record
@@ -36,7 +51,8 @@ _BEHIND = 1.0  # s of lag, from which outputs do not wait for the virtual inputs
 _CAUGHT_UP = 0.25  # s of lag, below which they wait again
 _HUNG = 120.0  # s of lag, after which the process is replaced
 _LOG_AGAIN = 60.0  # s for which a problem must have been away
-_FINDINGS_KEPT = 50
+_BATCH_WAIT = 0.2  # s for which a row may wait for further rows
+_BATCH_BYTES = 1 << 19  # from which rows go at once
 
 
 class VirtualSink(Protocol):
@@ -52,6 +68,11 @@ class VirtualSink(Protocol):
         """Start or stop waiting for a virtual input."""
 
 
+class _Unanswered(NamedTuple):
+    sent_at: float  # monotonic time
+    slots: int
+
+
 class ApplicationHost(OutputAdapter):
     """A consumer of the concentrator. `announce` gets each finding."""
 
@@ -62,17 +83,25 @@ class ApplicationHost(OutputAdapter):
         self._announce = announce
         self._settings = Applications()
         self._feed = Feed(self.send, is_for_output=False)
-        self._sent_at: deque[float] = deque()  # monotonic times of the rows that have no answer yet
+        self._planned_for: tuple[Applications, SignalList] | None = None
+        self._needed = SignalList((), 0)
+        self._columns = np.empty(0, np.intp)  # of the needed signals, in the feed's tables
+        self._is_batching = False
+        self._batch: Rows | None = None
+        self._batch_timer: asyncio.TimerHandle | None = None
+        self._unanswered: deque[_Unanswered] = deque()
         self._slots = self._dropped = 0
         self._report: Status = {}
         self._problem_seen_at: dict[str, float] = {}
-        self._findings: deque[Record] = deque(maxlen=_FINDINGS_KEPT)  # the newest first
+        self._board = Board()
+        self._webhook = Webhook()
         self._is_closing = False
         self._process = WorkerProcess(self._on_message, self._on_process_end)
 
     def plan(self, settings: Settings, sources: Sequence[Source], output_feeds: Sequence[Feed]) -> list[Feed]:
         """Return the applications' own feed, once some input has described a PMU."""
         self._settings = settings.applications
+        self._webhook.follow(settings.analytics)
         if not any(source.pmus for source in sources):
             return []
         self._feed.plan(settings, sources, settings.pdc.wait_ms)
@@ -81,15 +110,45 @@ class ApplicationHost(OutputAdapter):
 
     def configure(self, signals: SignalList) -> None:
         """Tell the process, if the signals or its settings have changed."""
-        self._process.follow(Plan(self._settings, signals.pmus, signals.rate, self.network))
+        self._send_batch()
+        settings = self._settings
+        if self._planned_for != (settings, signals):
+            self._planned_for = (settings, signals)
+            self._needed = needed_signals(settings, signals)
+            self._columns = self._needed.map_from(signals)
+            # A prediction needs each slot's own delay.
+            self._is_batching = not (settings.virtual_ids or any(each.predict for each in settings.control))
+        self._process.follow(Plan(settings, self._needed.pmus, signals.rate, self.network))
 
     def send(self, table: PhasorTable) -> None:
-        """Send the row to the process, unless that is down or too far behind."""
+        """Add the row's needed columns to the rows for the process, and send those when they are due."""
+        slot = int(table.slots[0])
+        batch = self._batch
+        if batch and (slot <= batch.slots[-1] or table.leap_shift_ns != batch.leap_shift_ns):
+            self._send_batch()
+        batch = self._batch = self._batch or Rows([], [], [], [], table.leap_shift_ns)
+        batch.slots.append(slot)
+        batch.values.append(table.values.take(self._columns).tobytes())
+        batch.present.append(table.present.tobytes())
+        batch.time_quality.append(int(table.time_quality[0]))
+        if not self._is_batching or len(batch.values) * len(batch.values[0]) >= _BATCH_BYTES:
+            self._send_batch()
+        elif self._batch_timer is None:
+            self._batch_timer = asyncio.get_running_loop().call_later(_BATCH_WAIT, self._send_batch)
+
+    def _send_batch(self) -> None:
+        """Send the waiting rows, unless the process is down or too far behind."""
+        if self._batch_timer:
+            self._batch_timer.cancel()
+            self._batch_timer = None
+        batch, self._batch = self._batch, None
+        if batch is None:
+            return
         if self._process.problem or self._process.waiting_bytes > _MOST_WAITING:
-            self._dropped += 1
+            self._dropped += len(batch.slots)
         else:
-            self._sent_at.append(time.monotonic())
-            self._process.send(Row.of(table))
+            self._unanswered.append(_Unanswered(time.monotonic(), len(batch.slots)))
+            self._process.send(batch)
         if self._lag > _BEHIND:
             self._set_connected(False)
         if self._lag > _HUNG:
@@ -100,39 +159,46 @@ class ApplicationHost(OutputAdapter):
         problem = self._process.problem
         if not problem and self._lag > _BEHIND:
             problem = f"they are {self._lag:.0f} s behind"
-        own_problems = [problem] if problem else []
-        return self._report | {
-            "ok": not problem,
-            "problems": [*own_problems, *self._report.get("problems", ())],
-            "slots": self._slots,
-            "slots_dropped": self._dropped,
-            "restarts": self._process.restarts,
-            "lag_seconds": round(self._lag, 4),
-            "notices": [dict(record) for record in self._findings],
-        }
+        own_problems = [text for text in (problem, self._webhook.problem) if text]
+        return (
+            self._report
+            | self._board.status(self._report)
+            | {
+                "ok": not problem,
+                "problems": [*own_problems, *self._report.get("problems", ())],
+                "slots": self._slots,
+                "slots_dropped": self._dropped,
+                "restarts": self._process.restarts,
+                "lag_seconds": round(self._lag, 4),
+                "webhook": self._webhook.status(),
+            }
+        )
 
     async def close(self) -> None:
         """Stop the process. Its last findings are still logged and announced."""
         self._is_closing = True
         self.virtual_inputs = []
+        self._send_batch()
         await self._process.close()
+        for record in self._board.unfinished():  # the process was down, and could not end them
+            self._on_finding(record)
+        self._board.close()
+        await self._webhook.close()
 
     @property
     def _lag(self) -> float:
-        return time.monotonic() - self._sent_at[0] if self._sent_at else 0.0
+        return time.monotonic() - self._unanswered[0].sent_at if self._unanswered else 0.0
 
     def _set_connected(self, connected: bool) -> None:
         for source in self.virtual_inputs:
             if source.timing.connected != connected:
                 self._sink.on_virtual_connection(source, connected)
 
-    def _on_process_end(self) -> None:
+    def _on_process_end(self) -> Resume:
         self._report = {}
-        self._sent_at.clear()
-        for record in self._findings:
-            if "end" in record and record["end"] is None:
-                record["state"] = "interrupted"
+        self._unanswered.clear()
         self._set_connected(False)
+        return Resume(self._board.interrupt())
 
     def _on_message(self, message: Message) -> None:
         if isinstance(message, Finding):
@@ -144,6 +210,7 @@ class ApplicationHost(OutputAdapter):
         elif isinstance(message, VirtualFrames):
             self._on_frames(message.slot, message.frames)
         elif isinstance(message, Report):
+            self._board.take_readings(message.readings)
             self._on_report(message.status)
 
     def _on_configs(self, configs: Sequence[Config]) -> None:
@@ -153,9 +220,8 @@ class ApplicationHost(OutputAdapter):
             self._sink.on_virtual_inputs()
 
     def _on_frames(self, slot: int, frames: Sequence[bytes]) -> None:
-        self._slots += 1
-        if self._sent_at:
-            self._sent_at.popleft()
+        if self._unanswered:
+            self._slots += self._unanswered.popleft().slots
         if self._lag < _CAUGHT_UP:
             self._set_connected(True)
         if frames:
@@ -172,8 +238,6 @@ class ApplicationHost(OutputAdapter):
         self._report = status
 
     def _on_finding(self, record: Record) -> None:
-        is_calm = record["state"] in ("revised", "ended") or record.get("unobservable") == []
-        log.log(logging.INFO if is_calm else logging.WARNING, "%s", describe_notice(record))
-        brief = {key: value for key, value in record.items() if key != "shape"}
-        self._findings.appendleft(brief | {"text": describe_finding(record)})
+        self._board.add(record)
         self._announce(record)
+        self._webhook.add(record)

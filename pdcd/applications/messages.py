@@ -1,7 +1,8 @@
 """The messages between pdcd and the process that runs its applications, over a private pair of sockets.
 
-pdcd sends a `Plan`, and then a `Row` for each slot. The process answers a plan with `VirtualConfigs`, and
-each row with `VirtualFrames`. In between it sends a `Finding` or a `Report` when it has one.
+pdcd sends a `Plan`, and then the slots as `Rows`. The process answers a plan with `VirtualConfigs`, and each
+`Rows` with `VirtualFrames`. In between it sends a `Finding` or a `Report` when it has one. A process that
+replaces another gets `Resume` after its first plan.
 """
 
 import pickle
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from c37118 import Config
+from pdcd.applications.findings import Key, Reading
 from pdcd.model.pmu import Pmu
 from pdcd.model.records import Record
 from pdcd.model.signals import SignalList
@@ -33,29 +35,29 @@ class Plan(NamedTuple):
     network: "Network | None"
 
 
-class Row(NamedTuple):
-    """A table of one row, without its signals. Bytes are quicker to send than arrays."""
+class Resume(NamedTuple):
+    """The findings of the limits and triggers that were open when the last process ended."""
 
-    slot: int
-    values: bytes
-    present: bytes
-    time_quality: int
+    findings: Sequence[Record]
+
+
+class Rows(NamedTuple):
+    """A table without its signals. Bytes are quicker to send than arrays."""
+
+    slots: list[int]  # rising
+    values: list[bytes]  # by row
+    present: list[bytes]  # by row
+    time_quality: list[int]  # by row
     leap_shift_ns: int
-
-    @classmethod
-    def of(cls, table: PhasorTable) -> "Row":
-        """Return the message for a table."""
-        slot, time_quality = int(table.slots[0]), int(table.time_quality[0])
-        return cls(slot, table.values.tobytes(), table.present.tobytes(), time_quality, table.leap_shift_ns)
 
     def as_table(self, signals: SignalList) -> PhasorTable:
         """Return the table again. Its values can only be read."""
         return PhasorTable(
             signals,
-            np.array([self.slot]),
-            np.frombuffer(self.values)[np.newaxis],
-            np.frombuffer(self.present, bool)[np.newaxis],
-            np.array([self.time_quality], np.uint8),
+            np.array(self.slots),
+            np.frombuffer(b"".join(self.values)).reshape(len(self.slots), -1),
+            np.frombuffer(b"".join(self.present), bool).reshape(len(self.slots), -1),
+            np.array(self.time_quality, np.uint8),
             leap_shift_ns=self.leap_shift_ns,
         )
 
@@ -67,7 +69,7 @@ class VirtualConfigs(NamedTuple):
 
 
 class VirtualFrames(NamedTuple):
-    """One slot's frame for each virtual stream. It comes for every row, also if there are none."""
+    """The last row's frame for each virtual stream. It answers every `Rows`, also if there are none."""
 
     slot: int
     frames: Sequence[bytes]
@@ -80,12 +82,13 @@ class Finding(NamedTuple):
 
 
 class Report(NamedTuple):
-    """The applications' part of /status."""
+    """The applications' part of /status, and the present values of the open limits and triggers."""
 
     status: Status
+    readings: dict[Key, Reading]
 
 
-Message = Plan | Row | VirtualConfigs | VirtualFrames | Finding | Report
+Message = Plan | Resume | Rows | VirtualConfigs | VirtualFrames | Finding | Report
 
 
 def packed(message: Message) -> bytes:

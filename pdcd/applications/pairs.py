@@ -18,7 +18,7 @@ class Pairs(Derived[PairSettings]):
     """Gives the angle and the count of slips for each [[pair]], and reports warnings and slips."""
 
     heading = "pair"
-    results = (Result("angle", "angle", Quantity.ANGLE), Result("slips", "slips", Quantity.COUNT))
+    results = (Result("angle", "angle", Quantity.ANGLE, "deg"), Result("slips", "slips", Quantity.COUNT))
 
     def __init__(
         self, entries: Sequence[PairSettings], notify: Notify, earlier: "Pairs | None" = None

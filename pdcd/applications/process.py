@@ -6,6 +6,7 @@ import logging
 import socket
 import subprocess
 import sys
+from collections import deque
 from collections.abc import Callable
 from typing import NoReturn, cast
 
@@ -15,15 +16,19 @@ log = logging.getLogger("pdcd")
 
 _RESTART_DELAY = 5.0  # s
 _CLOSING_PATIENCE = 3.0  # s
+# A burst of findings is taken in parts, so that the stream has its turns. Meanwhile the process must wait.
+_MESSAGES_AT_A_TIME = 100
+_PAUSE = 0.005  # s between two parts
 
 
 class WorkerProcess(asyncio.Protocol):
     """A process that has ended is started again after a pause, and given the last plan.
 
+    `on_end` returns the message that the next process gets after that plan.
     `problem` is empty while the process runs or is starting.
     """
 
-    def __init__(self, on_message: Callable[[Message], None], on_end: Callable[[], None]) -> None:
+    def __init__(self, on_message: Callable[[Message], None], on_end: Callable[[], Message]) -> None:
         self.problem = ""
         self.restarts = 0
         self._on_message = on_message
@@ -33,6 +38,7 @@ class WorkerProcess(asyncio.Protocol):
         self._transport: asyncio.Transport | None = None
         self._unpacker = Unpacker()
         self._unsent: list[bytes] = []  # for a process that is starting
+        self._unread: deque[Message] = deque()  # of one read from the socket
         self._task = asyncio.create_task(self._keep_running())
 
     @property
@@ -70,9 +76,18 @@ class WorkerProcess(asyncio.Protocol):
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._process.wait(), _CLOSING_PATIENCE)
             self.kill()
-        await asyncio.sleep(0.01)  # for its last messages to be read
+        await self._read_to_the_end()
+
+    async def _read_to_the_end(self) -> None:
+        """Pass on the last messages of a process that has ended, and close its socket."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_CLOSING_PATIENCE):
+                while self._transport:
+                    await asyncio.sleep(_PAUSE)
         if self._transport:
             self._transport.abort()
+        while self._unread:
+            self._on_message(self._unread.popleft())
 
     async def _keep_running(self) -> NoReturn:
         while True:
@@ -81,11 +96,11 @@ class WorkerProcess(asyncio.Protocol):
             except OSError as error:
                 self.problem = f"their process cannot be started: {error.strerror}"
             self.restarts += 1
-            self._on_end()
+            resume = self._on_end()
             log.error("applications: %s; starting it again", self.problem)
             await asyncio.sleep(_RESTART_DELAY)
             self.problem = ""
-            self._unsent = [packed(self._plan)] if self._plan else []
+            self._unsent = [packed(self._plan), packed(resume)] if self._plan else []
 
     async def _run_once(self) -> int:
         ours, theirs = socket.socketpair()
@@ -98,8 +113,7 @@ class WorkerProcess(asyncio.Protocol):
             await asyncio.get_running_loop().create_unix_connection(lambda: self, sock=ours)
             on_failure.pop_all()
         exit_status = await self._process.wait()
-        if self._transport:
-            self._transport.abort()
+        await self._read_to_the_end()
         return exit_status
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -115,5 +129,20 @@ class WorkerProcess(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         """Pass on each whole message."""
-        for message in self._unpacker.feed(data):
-            self._on_message(message)
+        is_waiting = bool(self._unread)
+        self._unread += self._unpacker.feed(data)
+        if not is_waiting:
+            self._pass_on_some()
+
+    def _pass_on_some(self) -> None:
+        try:
+            for _ in range(min(len(self._unread), _MESSAGES_AT_A_TIME)):
+                self._on_message(self._unread.popleft())
+        finally:
+            if self._unread:
+                asyncio.get_running_loop().call_later(_PAUSE, self._pass_on_some)
+            if self._transport and not self._transport.is_closing():
+                if self._unread:
+                    self._transport.pause_reading()
+                else:
+                    self._transport.resume_reading()

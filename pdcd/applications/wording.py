@@ -26,11 +26,23 @@ def describe_finding(record: Record) -> str:
     if record["type"] == "oscillation":
         mode = f"{record['frequency']:.2f} Hz, damping {record['least_damping_percent']:z.1f} %"
         return f"oscillation at {mode}, clearest in {record['column']}"
+    if record["type"] == "limit":
+        return _describe_limit(record)
+    if record["type"] == "trigger":
+        station = f" ({record['station']})" if record["station"] else ""
+        return f"PMU {record['pmu']}{station} has triggered: {record['reason']}"
     if record["type"] == "bad-data":
         return f'bad data: "{record["channel"]}" is left out of the state'
     if record["type"] == "observability":
         return f"unobservable buses: {listing(record['unobservable'])}"
     return _describe_out_of_step(record)
+
+
+def _describe_limit(record: Record) -> str:
+    side = "below" if record["below"] is not None and record["worst"] < record["below"] else "above"
+    unit = f" {record['unit']}" if record["unit"] else ""
+    passed = f"{record['signal']} {side} {record[side]:.9g}{unit}"
+    return f"{record['name']}: {passed}, at worst {record['worst']:.6g}{unit}"
 
 
 def _describe_out_of_step(record: Record) -> str:
@@ -43,6 +55,8 @@ def _describe_out_of_step(record: Record) -> str:
 def describe_notice(record: Record) -> str:
     """Return a finding's line for the log, with its start, and whether it is revised or has ended."""
     text = f"{describe_finding(record)} (from {record['start']})"
+    if record.get("cleared") is False:
+        return f"no longer watched, and not cleared: {text}"
     if record["state"] in ("revised", "ended"):
         return f"{record['state']}: {text}"
     return text

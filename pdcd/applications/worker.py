@@ -18,13 +18,13 @@ from pdcd.applications.messages import (
     Message,
     Plan,
     Report,
-    Row,
+    Resume,
+    Rows,
     Unpacker,
     VirtualConfigs,
     VirtualFrames,
     packed,
 )
-from pdcd.model import quality
 from pdcd.model.records import Record
 from pdcd.model.signals import SignalList
 
@@ -52,7 +52,9 @@ class Worker:
             for message in unpacker.feed(data):
                 if isinstance(message, Plan):
                     self._follow(message)
-                elif isinstance(message, Row):
+                elif isinstance(message, Resume):
+                    self._engine.resume(message.findings)
+                elif isinstance(message, Rows):
                     self._take(message)
         self._engine.finish()
 
@@ -65,15 +67,16 @@ class Worker:
         self._report_due = 0.0
         self._send(VirtualConfigs(configs))
 
-    def _take(self, row: Row) -> None:
-        table = quality.only_good(row.as_table(self._signals))
-        delay_s = (time.time_ns() - table.time_ns(row.slot)) / 1e9
+    def _take(self, rows: Rows) -> None:
+        table = self._engine.admit(rows.as_table(self._signals))
+        slot = rows.slots[-1]
+        delay_s = (time.time_ns() - table.time_ns(slot)) / 1e9
         # Outputs wait for the virtual frames, so those go first. The slot's number stands for their stamp.
         frames = [
-            codec.encode_rows([0], [row.time_quality], values[np.newaxis])[0]
+            codec.encode_rows([0], rows.time_quality[-1:], values[np.newaxis])[0]
             for codec, values in zip(self._codecs, self._engine.virtual_rows(table, delay_s), strict=True)
         ]
-        self._send(VirtualFrames(row.slot, frames))
+        self._send(VirtualFrames(slot, frames))
         self._engine.watch(table)
         if time.monotonic() >= self._report_due:
             self._report()
@@ -83,7 +86,7 @@ class Worker:
         status = self._engine.status()
         if self._log_problem:
             status["problems"] = [*status["problems"], self._log_problem]
-        self._send(Report(status))
+        self._send(Report(status, self._engine.readings()))
 
     def _on_finding(self, record: Record) -> None:
         self._report_due = 0.0

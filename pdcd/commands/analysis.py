@@ -56,9 +56,10 @@ def _event_lines(run: Run) -> list[str]:
 def find_modes(job: Job, options: dict[str, Any]) -> None:
     """Print each window's dominant mode, and the alarms. `options` override the settings of [modes]."""
     job.check_outputs()
-    settings = _overridden(job.settings().modes or ModeSettings(), options)
+    given = job.settings()
+    settings = _overridden(given.modes or ModeSettings(), options)
     windows: list[Record] = []
-    with running(job, Applications(modes=settings)) as run:
+    with running(job, Applications(analytics=given.analytics, modes=settings)) as run:
         assert run.engine.modes is not None
         run.engine.modes.on_window = windows.append
         signals = run.recording.signals
@@ -110,11 +111,14 @@ def _alarm_lines(run: Run) -> list[str]:
 def analyse(job: Job, values_path: Path | None) -> None:
     """Print what all applications of the settings find, and write the derived channels to `values_path`."""
     job.check_outputs()
-    settings = job.settings()
+    settings = job.settings().model_copy(update={"state": None})
     check_writable(values_path)
-    if not settings.model_copy(update={"state": None}).has_applications:
-        raise UsageError(f"{job.config}: it has no [events], [modes], [[pair]], [[flow]] or [[control]]")
-    with running(job, settings) as run, ExitStack() as stack:
+    if not settings.has_applications:
+        raise UsageError(
+            f"{job.config}: it has no [events], [modes], [[pair]], [[flow]] or [[control]], no [[limit]],"
+            " and no log, subject or webhook in [analytics]"
+        )
+    with running(job, settings, wants_triggers=True) as run, ExitStack() as stack:
         names = [channel.name for channel in run.engine.channels]
         if values_path and not names:
             raise UsageError("--values: only [[pair]], [[flow]] and [[control]] give values")
@@ -135,7 +139,7 @@ def analyse(job: Job, values_path: Path | None) -> None:
         run.go(on_table)
         if empty := ranges.empty():
             log.warning("no values for %s; each phasor needs its magnitude and its angle", listing(empty))
-        kinds = ("event", "oscillation", "out-of-step")
+        kinds = ("event", "oscillation", "out-of-step", "limit", "trigger")
         plot.save({kind: _having(run.findings, "type", kind) for kind in kinds})
     _print(job, run.findings, _finding_lines(run) + ranges.lines())
 
@@ -169,7 +173,10 @@ class _Ranges:
 def _finding_lines(run: Run) -> list[str]:
     if not run.findings:
         return ["Nothing was found."]
-    rows = [[*_times(run, finding), describe_finding(finding)] for finding in run.findings]
+    rows = []
+    for finding in run.findings:
+        remark = " (not cleared when its data ends)" if finding.get("cleared") is False else ""
+        rows.append([*_times(run, finding), describe_finding(finding) + remark])
     return aligned([["Start", "End", "Finding"], *rows])
 
 

@@ -13,6 +13,12 @@ Config = Annotated[
     Path | None,
     typer.Option("--config", "-c", metavar="FILE", help="Take the application's settings from here."),
 ]
+UseModified = Annotated[
+    bool, typer.Option("--use-modified", help="Also use blocks that are filled in or resampled (STAT bit 9).")
+]
+UseUnsynchronised = Annotated[
+    bool, typer.Option("--use-unsynchronised", help="Also use blocks with no time lock (STAT bit 13 or 12).")
+]
 
 
 def add_commands(app: typer.Typer) -> None:
@@ -43,17 +49,20 @@ def events(
     pmu: options.Pmus = None,
     origin: options.Origin = None,
     encoding: options.Encoding = None,
+    use_modified: UseModified = False,
+    use_unsynchronised: UseUnsynchronised = False,
     as_json: options.Json = False,
     plot: options.Plot = None,
     output: cli.OutputFile = None,
 ) -> None:
     """Find events in voltage, frequency and ROCOF, and say where they lie."""
     from pdcd.commands.analysis import find_events
-    from pdcd.commands.analysis_run import Job
+    from pdcd.commands.analysis_run import Admitted, Job
 
     request = options.request(start, end, seconds, pmu, None, None, origin, encoding)
+    admitted = Admitted(use_modified, use_unsynchronised)
     changes = {"window_s": window, "threshold": threshold, "count_by": count_by}
-    find_events(Job(path, request, config, as_json, plot, output), changes)
+    find_events(Job(path, request, config, as_json, plot, output, admitted), changes)
 
 
 def modes(
@@ -77,15 +86,18 @@ def modes(
     pmu: options.Pmus = None,
     origin: options.Origin = None,
     encoding: options.Encoding = None,
+    use_modified: UseModified = False,
+    use_unsynchronised: UseUnsynchronised = False,
     as_json: options.Json = False,
     plot: options.Plot = None,
     output: cli.OutputFile = None,
 ) -> None:
     """Fit each window's oscillations: frequency, damping, amplitude and shape."""
     from pdcd.commands.analysis import find_modes
-    from pdcd.commands.analysis_run import Job
+    from pdcd.commands.analysis_run import Admitted, Job
 
     request = options.request(start, end, seconds, pmu, None, None, origin, encoding)
+    admitted = Admitted(use_modified, use_unsynchronised)
     changes = {
         "columns": options.words(column),
         "window_s": window,
@@ -93,7 +105,7 @@ def modes(
         "method": method,
         "order": order,
     }
-    find_modes(Job(path, request, config, as_json, plot, output), changes)
+    find_modes(Job(path, request, config, as_json, plot, output, admitted), changes)
 
 
 def analyse(
@@ -108,13 +120,16 @@ def analyse(
     pmu: options.Pmus = None,
     origin: options.Origin = None,
     encoding: options.Encoding = None,
+    use_modified: UseModified = False,
+    use_unsynchronised: UseUnsynchronised = False,
     as_json: options.Json = False,
     plot: options.Plot = None,
     output: cli.OutputFile = None,
 ) -> None:
-    """Run every application of a settings file, as the daemon would have: pairs, flows, events and modes."""
+    """Run a settings file's limits, pairs, flows, events and modes as the daemon would, and list triggers."""
     from pdcd.commands.analysis import analyse
-    from pdcd.commands.analysis_run import Job
+    from pdcd.commands.analysis_run import Admitted, Job
 
     request = options.request(start, end, seconds, pmu, None, None, origin, encoding)
-    analyse(Job(path, request, config, as_json, plot, output), values)
+    admitted = Admitted(use_modified, use_unsynchronised)
+    analyse(Job(path, request, config, as_json, plot, output, admitted), values)

@@ -9,6 +9,8 @@ from typing import TextIO
 
 import numpy as np
 
+from pdcd.applications.left_out import LeftOut
+from pdcd.applications.needs import used_pmus
 from pdcd.applications.state import wls
 from pdcd.applications.state.application import StateEstimation
 from pdcd.applications.state.check import checked_mapping
@@ -18,6 +20,7 @@ from pdcd.applications.state.measurements import Measurements
 from pdcd.applications.state.networks import load_network
 from pdcd.applications.state.scada import read_snapshots
 from pdcd.applications.wording import describe_finding
+from pdcd.commands.analysis_run import Admitted
 from pdcd.commands.progress import with_progress
 from pdcd.formats.recordings import open_recording
 from pdcd.model import quality
@@ -25,6 +28,7 @@ from pdcd.model.arrays import Integers
 from pdcd.model.historian import Request
 from pdcd.model.records import Record
 from pdcd.protocols.registry import OfflineSettings
+from pdcd.settings.applications import Applications
 from synchrod.errors import Failure, UsageError, blame
 from synchrod.output import check_writable, open_output
 from synchrod.settings import load_settings
@@ -58,7 +62,9 @@ class _StateWriter:
         self._writer.writerow(row)
 
 
-def estimate_state(path: Path | None, request: Request, config: Path, output: Path | None) -> None:
+def estimate_state(
+    path: Path | None, request: Request, config: Path, output: Path | None, admitted: Admitted
+) -> None:
     """Write the state for each frame of the recording, or with no recording for each SCADA snapshot."""
     check_writable(output)
     settings = load_settings(config, OfflineSettings)
@@ -66,7 +72,7 @@ def estimate_state(path: Path | None, request: Request, config: Path, output: Pa
         raise UsageError(f"{config}: it has no [state]")
     mapping = checked_mapping(settings, load_network(settings.state.network))
     if path:
-        _estimate_recording(path, request, mapping, output)
+        _estimate_recording(path, request, admitted.added_to(settings), mapping, output)
     elif settings.state.scada and settings.state.method != "bayesian":
         _estimate_snapshots(settings.state.scada, mapping, output)
     else:
@@ -94,22 +100,33 @@ def _estimate_snapshots(path: Path, mapping: Mapping, output: Path | None) -> No
             writer.add(time, estimate, mapping.stats(estimate, is_synchronised=False), removed)
 
 
-def _estimate_recording(path: Path, request: Request, mapping: Mapping, output: Path | None) -> None:
+def _estimate_recording(
+    path: Path, request: Request, settings: Applications, mapping: Mapping, output: Path | None
+) -> None:
     findings: list[Record] = []
     application = StateEstimation(mapping, is_live=False, notify=findings.append)
     problems: list[str] = []
     has_observed = False
+    analytics = settings.analytics
+    left_out = LeftOut()
     with (
         open_recording(path, replace(request, one_era=True)) as recording,
         open_output(output, [path]) as file,
     ):
         application.follow(recording.signals)
+        state_only = Applications(state=settings.state)
+        left_out.follow(recording.signals, used_pmus(state_only, recording.signals, ()), analytics)
         writer = _StateWriter(file, mapping)
         for table in with_progress(recording):
-            for state in application.feed(quality.only_good(table)):
+            good = quality.only_good(
+                table, use_modified=analytics.use_modified, use_unsynchronised=analytics.use_unsynchronised
+            )
+            left_out.feed(table, good.present)
+            for state in application.feed(good):
                 writer.add(recording.time_text(state.slot), state.estimate, state.stats, state.removed)
                 has_observed = has_observed or not np.isnan(state.volts).all()
             problems += [problem for problem in application.problems if problem not in problems]
+        problems = left_out.summary() + problems
         if not has_observed:
             reason = problems[0] if problems else "it has no good voltages"
             raise Failure(f"{path}: no frame observes any bus: {reason}")

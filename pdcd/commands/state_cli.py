@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from pdcd.commands import options
+from pdcd.commands.analysis_cli import UseModified, UseUnsynchronised
 from synchrod import cli
 from synchrod.errors import UsageError, blame
 from synchrod.text import listing
@@ -45,13 +46,16 @@ def state(
     seconds: options.Seconds = None,
     origin: options.Origin = None,
     encoding: options.Encoding = None,
+    use_modified: UseModified = False,
+    use_unsynchronised: UseUnsynchronised = False,
     output: cli.OutputFile = None,
 ) -> None:
     """Estimate every bus's voltage on each frame of a recording, as CSV."""
+    from pdcd.commands.analysis_run import Admitted
     from pdcd.commands.state import estimate_state
 
     request = options.request(start, end, seconds, None, None, None, origin, encoding)
-    estimate_state(path, request, config, output)
+    estimate_state(path, request, config, output, Admitted(use_modified, use_unsynchronised))
 
 
 def place(

@@ -79,6 +79,41 @@ _APPLICATIONS = (
         ),
     ),
 )
+_ALARMS = (
+    MetricGroup(
+        "analytics.limits",
+        {},
+        (
+            Metric("pdcd_limit_signals", "gauge", "signals", "Signals that are held against a limit"),
+            Metric("pdcd_limits_open", "gauge", "open_count", "Limits that are open"),
+            Metric("pdcd_limits_opened_total", "counter", "started", "Times that a limit has opened"),
+        ),
+    ),
+    MetricGroup(
+        "analytics.limits.open",
+        {"limit": "name", "signal": "signal"},
+        (Metric("pdcd_limit_open", "gauge", "open", "1 for each open limit, also while it has no data"),),
+    ),
+    MetricGroup(
+        "analytics.triggers",
+        {},
+        (
+            Metric("pdcd_triggers_open", "gauge", "open_count", "PMUs whose trigger bit is set"),
+            Metric("pdcd_triggers_total", "counter", "started", "Times that a PMU has triggered"),
+        ),
+    ),
+    MetricGroup(
+        "analytics.webhook",
+        {},
+        (
+            Metric("pdcd_webhook_ok", "gauge", "ok", "0 while the webhook fails or its queue overflows"),
+            Metric("pdcd_webhook_sent_total", "counter", "sent", "Findings that the webhook has taken"),
+            Metric("pdcd_webhook_queued", "gauge", "queued", "Findings that wait for the webhook"),
+            Metric("pdcd_webhook_dropped_total", "counter", "dropped", "Findings that were given up"),
+            Metric("pdcd_webhook_failures_total", "counter", "failures", "Attempts that have failed"),
+        ),
+    ),
+)
 _STATE = (
     Metric("pdcd_state_frames_total", "counter", "frames", "Frames estimated"),
     Metric("pdcd_state_frames_suspect_total", "counter", "frames_suspect", "That contradict the network"),
@@ -95,6 +130,7 @@ _BAD_DATA = (Metric("pdcd_state_bad_data_frames_total", "counter", "frames", "Fr
 
 GROUPS = (
     *_APPLICATIONS,
+    *_ALARMS,
     MetricGroup("analytics.state", {}, _STATE),
     MetricGroup("analytics.state.bad_data", {"channel": "channel"}, _BAD_DATA),
 )

@@ -7,6 +7,7 @@ from pdcd.model.pmu import InputDescription, pmus_of
 from pdcd.outputs.selection import chosen_signals
 from pdcd.protocols.registry import Protocols
 from pdcd.settings import ArchiveSettings, InputSettings, OutputSettings, Settings
+from pdcd.settings.applications import AnalyticsSettings, LimitSettings
 from synchrod.errors import UsageError
 
 _FILLS = {
@@ -97,9 +98,36 @@ def _describe_applications(settings: Settings) -> list[str]:
     for control in settings.control:
         predicted = ", predicted" if control.predict else ""
         lines.append(f'control "{control.name}": {control.between[1]} less {control.between[0]}{predicted}')
+    lines += [f'limit "{limit.name}": {_describe_limit(limit)}' for limit in settings.limit]
     lines += [f"virtual PMU: ID {id}" for id in settings.virtual_ids]
-    if settings.analytics.log and settings.has_applications:
-        lines.append(f"event log: {settings.analytics.log}")
+    if settings.has_applications:
+        lines += _describe_analytics(settings.analytics)
+    return lines
+
+
+def _describe_limit(limit: LimitSettings) -> str:
+    passed, cleared = [], []
+    if limit.below is not None:
+        passed.append(f"below {limit.below:.9g}")
+        cleared.append(f"at least {limit.below + limit.hysteresis:.9g}")
+    if limit.above is not None:
+        passed.append(f"above {limit.above:.9g}")
+        cleared.append(f"at most {limit.above - limit.hysteresis:.9g}")
+    signal = f"a signal that matches {limit.signal}" if limit.is_pattern else limit.signal
+    delay = f" for {limit.for_s:g} s" if limit.for_s else ""
+    return f"opens when {signal} is {' or '.join(passed)}{delay}; clears when it is {' and '.join(cleared)}"
+
+
+def _describe_analytics(analytics: AnalyticsSettings) -> list[str]:
+    lines = ["triggers: each PMU's own (STAT bit 11) is a finding"]
+    if analytics.use_modified:
+        lines.append("the applications also use modified blocks (STAT bit 9)")
+    if analytics.use_unsynchronised:
+        lines.append("the applications also use unsynchronised blocks (STAT bit 13 or 12)")
+    if analytics.log:
+        lines.append(f"event log: {analytics.log}")
+    if analytics.webhook:
+        lines.append(f"webhook: each finding is posted to {analytics.webhook_origin} (the rest is not shown)")
     return lines
 
 

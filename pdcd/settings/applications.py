@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, StringConstraints, model_validator
 
@@ -32,18 +33,40 @@ def _check_subject(name: str) -> str:
     return name
 
 
+def _check_webhook(url: str) -> str:
+    """The message must not repeat the URL, which may hold a secret."""
+    try:
+        parts = urlsplit(url)
+        is_valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        is_valid = False
+    if not is_valid or not url.isprintable() or " " in url:
+        raise ValueError("should be a URL such as http://127.0.0.1:9000/findings")
+    return url
+
+
 Subject = Annotated[Text, AfterValidator(_check_subject)]
 Ends = Annotated[tuple[Reference, Reference], AfterValidator(_check_ends)]
 Constant = Annotated[float, Field(ge=-1e6, le=1e6)]
+Bound = Annotated[float, Field(ge=-1e30, le=1e30)]
 
 
 class AnalyticsSettings(Section):
-    """[analytics]: where the results of all applications go, and which PMUs share a substation."""
+    """[analytics]: which blocks the applications use, where their results go, and the substations."""
 
     virtual_id: StreamId | None = None
     log: LocalPath | None = None
     subject: Subject | None = None
+    webhook: Annotated[Text, AfterValidator(_check_webhook)] | None = Field(default=None, repr=False)
+    use_modified: bool = False
+    use_unsynchronised: bool = False
     substations: dict[Name, tuple[Text, ...]] = Field(default_factory=dict)
+
+    @property
+    def webhook_origin(self) -> str:
+        """The webhook's scheme, host and port. Its login, path and query may be secrets, and are left out."""
+        parts = urlsplit(self.webhook or "")
+        return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
 
     @model_validator(mode="after")
     def _check_substations(self) -> Self:
@@ -166,6 +189,33 @@ class ControlSettings(Section):
     extra_delay_ms: Annotated[float, Field(ge=0, le=1000)] = 0.0
 
 
+class LimitSettings(Section):
+    """[[limit]]: the range that a signal, or each signal that matches a pattern, should stay in."""
+
+    name: Name
+    signal: Reference
+    below: Bound | None = None
+    above: Bound | None = None
+    for_s: Annotated[float, Field(ge=0, le=86_400)] = 0.0
+    hysteresis: Annotated[float, Field(ge=0, le=1e30)] = 0.0
+
+    @property
+    def is_pattern(self) -> bool:
+        """Whether `signal` has a `*`, which stands for any text."""
+        return "*" in self.signal
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.below is None and self.above is None:
+            raise ValueError("a limit needs below, above or both")
+        if self.below is not None and self.above is not None:
+            if self.below >= self.above:
+                raise ValueError("below must be less than above, or every value would pass the limit")
+            if 2 * self.hysteresis >= self.above - self.below:
+                raise ValueError("hysteresis must be under half of above less below, or nothing would clear")
+        return self
+
+
 class Applications(Section):
     """The part of the settings that the applications get."""
 
@@ -175,6 +225,7 @@ class Applications(Section):
     pair: Annotated[tuple[PairSettings, ...], Field(max_length=1000)] = ()
     flow: Annotated[tuple[FlowSettings, ...], Field(max_length=1000)] = ()
     control: Annotated[tuple[ControlSettings, ...], Field(max_length=1000)] = ()
+    limit: Annotated[tuple[LimitSettings, ...], Field(max_length=10_000)] = ()
     state: StateSettings | None = None
 
     @property
@@ -184,7 +235,13 @@ class Applications(Section):
 
     @property
     def has_applications(self) -> bool:
-        """Whether any application is switched on."""
+        """Whether the applications run. A place for findings is enough, because triggers need no table."""
+        analytics = self.analytics
+        return self.uses_values or bool(analytics.log or analytics.subject or analytics.webhook)
+
+    @property
+    def uses_values(self) -> bool:
+        """Whether any application is switched on that reads more of a block than its STAT."""
         return any(getattr(self, key) for key in Applications.model_fields if key != "analytics")
 
     @property
@@ -202,4 +259,14 @@ class Applications(Section):
         names = Counter(entry.name for entries in (self.pair, self.flow, self.control) for entry in entries)
         if repeated := [name for name, count in names.items() if count > 1]:
             raise ValueError(f'two of [[pair]], [[flow]] and [[control]] have the name "{repeated[0]}"')
+        return self
+
+    @model_validator(mode="after")
+    def _check_limit_names(self) -> Self:
+        """A finding and its metric are known by the limit's name and the signal."""
+        names = Counter(limit.name for limit in self.limit)
+        uses = Counter((limit.name, limit.signal.casefold()) for limit in self.limit)
+        for limit in self.limit:
+            if uses[limit.name, limit.signal.casefold()] > 1 or (limit.is_pattern and names[limit.name] > 1):
+                raise ValueError(f'two [[limit]] that may watch one signal have the name "{limit.name}"')
         return self

@@ -16,6 +16,7 @@ from pdcd.applications.state.estimate import Estimate
 from pdcd.applications.state.mapping import Mapping
 from pdcd.applications.state.tracker import Tracker
 from pdcd.applications.state.wiring import Wiring
+from pdcd.applications.virtual_stat import used_unsynchronised
 from pdcd.model.arrays import Complexes, Integers
 from pdcd.model.records import Record
 from pdcd.model.signals import SignalList
@@ -99,9 +100,15 @@ class StateEstimation:
     def feed(self, table: PhasorTable) -> Iterator[State]:
         """Yield the state of each row of the table."""
         self._time_text = table.time_text
-        is_synchronised = self._mapping.settings.method != "wls"  # its angles are against the slack bus
-        for slot, phasors, breakers in zip(
-            table.slots.tolist(), self._wiring.phasors(table), self._wiring.breakers(table), strict=True
+        synchronised = np.asarray(~used_unsynchronised(table)[:, self._wiring.pmus].any(axis=1))
+        if self._mapping.settings.method == "wls":  # its angles are against the slack bus
+            synchronised[:] = False
+        for slot, phasors, breakers, is_synchronised in zip(
+            table.slots.tolist(),
+            self._wiring.phasors(table),
+            self._wiring.breakers(table),
+            synchronised.tolist(),
+            strict=True,
         ):
             time_ns = slot_time(slot, self._rate) + table.leap_shift_ns
             started = time.perf_counter()

@@ -33,6 +33,8 @@ class Wiring:
         self._closed_is = np.array([entry.closed_is for entry in settings.breaker])
         is_voltage = mapping.network.is_voltage(mapping.channels.places)
         self._highest = np.where(is_voltage, _HIGHEST_VOLTAGE, _HIGHEST_CURRENT)
+        found = self._numbers[self._numbers != NOT_FOUND]
+        self.pmus = np.unique(signals.owner[signals.magnitude][found])  # those that give the phasors
         self._check_distinct()
 
     def _find_phasor(self, entry: PhasorSettings) -> int:
