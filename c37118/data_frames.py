@@ -14,6 +14,7 @@ from c37118.config import Config
 from c37118.envelope import CRC_START, HEAD_SIZE, QUALITY_OFFSET, STAMP
 from c37118.layout import Layout
 from c37118.row import Values
+from c37118.status import Stat
 
 _FRACSEC_BITS = 0xFFFFFF
 _STAMP_FIELDS = struct.Struct(">II")
@@ -48,6 +49,25 @@ def block_offsets(config: Config) -> list[int]:
 def read_stats(frame: bytes, config: Config) -> list[int]:
     """Return the STAT word of each block of a data frame."""
     return [frame[offset] << 8 | frame[offset + 1] for offset in block_offsets(config)]
+
+
+def trigger_test(config: Config) -> Callable[[bytes], bool]:
+    """Return a function that says whether any block of a data frame of this stream has STAT bit 11."""
+    offsets = block_offsets(config)
+    mask = Stat.TRIGGER >> 8  # in STAT's first byte
+
+    def has_trigger(frame: bytes) -> bool:
+        return any(frame[offset] & mask for offset in offsets)
+
+    return has_trigger
+
+
+def with_stats(frame: bytes, config: Config, stats: Sequence[int]) -> bytes:
+    """Return the data frame with these STAT words, and the checksum that goes with them."""
+    unchecked = bytearray(frame[:-2])
+    for offset, stat in zip(block_offsets(config), stats, strict=True):
+        unchecked[offset : offset + 2] = stat.to_bytes(2)
+    return bytes(unchecked) + crc_hqx(unchecked, CRC_START).to_bytes(2)
 
 
 def read_first_stat(frame: bytes) -> tuple[int, int]:

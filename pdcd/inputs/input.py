@@ -25,6 +25,7 @@ from pdcd.inputs.carry_over import carry_over
 from pdcd.inputs.config_store import ConfigStore
 from pdcd.inputs.paths import InputPath, MakeAdapter
 from pdcd.inputs.redundancy import CopyChooser, Role, same_meaning
+from pdcd.inputs.skipped_triggers import SkippedTriggers
 from pdcd.model import quality
 from pdcd.model.pmu import InputDescription
 from pdcd.settings import InputSettings
@@ -64,8 +65,10 @@ class Input:
         "_clock",
         "_layout",
         "_sink",
+        "_skipped_triggers",
         "_store",
         "_unforwarded",
+        "_unmarked",
         "_wrong_time_track",
         "authorities",
         "config",
@@ -112,6 +115,8 @@ class Input:
         self._archive_buffer: FrameBuffer | None = None
         self._archive_track = self._wrong_time_track = 0
         self._unforwarded = b""  # a spare, while a better copy may still come
+        self._skipped_triggers: SkippedTriggers | None = None  # from its first frame between slots
+        self._unmarked: dict[bytes, bytes] = {}  # frames as they came, by the marked frames not yet judged
         self.paths = [InputPath(self, address, make_adapter) for address in settings.addresses]
         is_ordered = len(self.paths) == 1 and self.paths[0].adapter.delivers_in_order
         self.timing = InputTiming(sink.advance, self._record, self._says_synchronised, is_ordered=is_ordered)
@@ -186,6 +191,7 @@ class Input:
         self.config = config
         self.newest = b""
         self._layout = None
+        self._skipped_triggers = None
         self._unforwarded = b""
         self.copies.settle_all()
         stations = ", ".join(f'{pmu.id} "{pmu.station}"' for pmu in config.pmus[:_PMUS_NAMED])
@@ -262,6 +268,8 @@ class Input:
             self.copies.note_wrong_time(frame)
 
     def _record(self, frame: bytes, has_wrong_time: bool) -> None:
+        if self._unmarked:
+            frame = self._unmarked.pop(frame, frame)
         if self._archive_buffer is not None:
             self._archive_buffer.add(self._wrong_time_track if has_wrong_time else self._archive_track, frame)
 
@@ -278,8 +286,7 @@ class Input:
         time_ns = self._read_time(frame, role, now)
         if role is Role.REPLACEMENT:
             if time_ns is not None:
-                self._sink.aligner.replace_spare(self.timing, time_ns, frame, now)
-                self._sink.advance()
+                self._replace_spare(frame, time_ns, now)
         elif time_ns is None or not self._place(frame, time_ns, now, role):
             # The aligner has not seen this frame. Unless it is early, it shares the last one's verdict.
             is_early = time_ns is not None and self.timing.is_ahead_of_pace(now - time_ns, now)
@@ -328,16 +335,41 @@ class Input:
         for forward in self.forwarders:
             forward(frame)
 
+    def _replace_spare(self, frame: bytes, time_ns: int, now: int) -> None:
+        config, aligner = self.config, self._sink.aligner
+        assert config is not None
+        miss_ns = abs(time_ns - slot_time(nearest_slot(time_ns, aligner.rate), aligner.rate))
+        if _is_off_grid(miss_ns, config) and _is_between_slots(time_ns, config.rate, aligner.rate):
+            self._keep_triggers(frame, time_ns, config)
+            return
+        if self._skipped_triggers:
+            frame = self._skipped_triggers.mark_copy(frame)
+        aligner.replace_spare(self.timing, time_ns, frame, now)
+        self._sink.advance()
+
+    def _keep_triggers(self, frame: bytes, time_ns: int, config: Config) -> None:
+        """Keep the triggers of a frame between slots. The next frame is then examined, to be marked."""
+        if self._skipped_triggers is None:
+            self._skipped_triggers = SkippedTriggers(config)
+        if self._skipped_triggers.collect(frame, time_ns):
+            self._sink.aligner.leave_step(self.timing)
+
     def _place(self, frame: bytes, time_ns: int, now: int, role: Role) -> bool:
         """Give the frame to the aligner and return True, unless it lies between our slots."""
         config, aligner = self.config, self._sink.aligner
         assert config is not None
         number = nearest_slot(time_ns, aligner.rate)
         miss_ns = abs(time_ns - slot_time(number, aligner.rate))
-        is_off_grid = miss_ns > max(_ON_GRID, SECOND // config.time_base)
+        is_off_grid = _is_off_grid(miss_ns, config)
         if is_off_grid and _is_between_slots(time_ns, config.rate, aligner.rate):
             self.skipped += 1
+            self._keep_triggers(frame, time_ns, config)
             return False
+        if self._skipped_triggers:
+            marked = self._skipped_triggers.mark(frame, time_ns)
+            if marked is not frame:
+                self._unmarked[marked] = frame
+                frame = marked
         is_moved = miss_ns > quality.largest_miss_ns(config.time_base)
         if is_moved:
             self.stamp_problem = "its time stamps lie between the reporting instants, and are moved"
@@ -349,6 +381,10 @@ class Input:
             aligner.remember_stamp(self.timing, frame, number)
         self._sink.advance()
         return True
+
+
+def _is_off_grid(miss_ns: int, config: Config) -> bool:
+    return miss_ns > max(_ON_GRID, SECOND // config.time_base)
 
 
 def _is_between_slots(time_ns: int, own_rate: int, rate: int) -> bool:

@@ -231,3 +231,16 @@ def combined(stats: Integers, nearest_row: int) -> Integers:
     for field in (Stat.VALIDITY, Stat.TIME_ERROR, Stat.UNLOCKED_FOR):
         result |= (stats & field).max(axis=0)
     return np.asarray(result)
+
+
+def with_first_trigger(stats: Integers, candidates: Integers) -> Integers:
+    """Return the STAT words, each with the trigger of the first row of `candidates` that has one for it.
+
+    A trigger is bit 11 and its reason. The reason is a code, so the bits of two reasons are never mixed.
+    """
+    has_trigger = is_triggered(candidates)
+    if not has_trigger.any():
+        return stats
+    bits = Stat.TRIGGER | Stat.TRIGGER_REASON
+    first = candidates[has_trigger.argmax(axis=0), np.arange(len(stats))]
+    return np.where(has_trigger.any(axis=0), stats & ~bits | first & bits, stats)

@@ -14,6 +14,7 @@ from pdcd.model.channels import Channels, channel_names
 from pdcd.model.pmu import Pmu
 from pdcd.model.signals import SignalList
 from pdcd.settings import OutputSettings, PmuChanges
+from pdcd.stages.resample import is_untouched
 from synchrod.text import unique_names
 
 _FORMATS = {
@@ -54,9 +55,20 @@ def chosen_signals(settings: OutputSettings, available: Sequence[Pmu], rate: int
     changes = [next((tables[key] for key in _keys_of(pmu) if key in tables), None) for pmu in chosen]
     shaped = [_shaped(pmu, own, settings) for pmu, own in zip(chosen, changes, strict=True)]
     labels = unique_names(str(pmu.config.id) for pmu in shaped)
-    pmus = [replace(pmu, label=label, rate=rate) for pmu, label in zip(shaped, labels, strict=True)]
+    pmus = [
+        replace(pmu, label=label, rate=_own_rate(pmu, settings, rate))
+        for pmu, label in zip(shaped, labels, strict=True)
+    ]
     problems = [*_mistakes(settings, chosen, changes), *_shared_ids(pmus)]
     return Selection(SignalList(pmus, rate, settings.id), "; ".join(problems[:_PROBLEMS_SHOWN]))
+
+
+def _own_rate(pmu: Pmu, settings: OutputSettings, rate: int) -> int:
+    """Return the PMU's rate if the output's stream depends on it, and else the concentrator's `rate`.
+
+    So an input that changes its rate gives the clients no needless change of layout.
+    """
+    return pmu.rate if is_untouched(pmu.rate, rate, settings.rate or rate) else rate
 
 
 def _keys_of(pmu: Pmu) -> list[tuple[int, str | None]]:

@@ -39,7 +39,8 @@ class StreamShape:
         """From now on, take the selected signals from tables of `source`, as far as it has them."""
         if source.rate != self.selected.rate:
             # `[pdc] rate` has changed, and this layout lasts only until its notice ends.
-            self.selected = SignalList(self.selected.pmus, source.rate, self.selected.stream_id)
+            pmus = [replace(pmu, rate=source.rate) for pmu in self.selected.pmus]
+            self.selected = SignalList(pmus, source.rate, self.selected.stream_id)
             self._downsample = "pick"
             self._rate_change = _rate_change(source.rate, self.signals.rate, "pick")
             if self._rate_change:

@@ -4,6 +4,8 @@ The filter is a Kaiser-windowed low-pass, applied to the real and imaginary part
 other values. Away from the nominal frequency a phasor turns, and the filter shrinks it. So each phasor's
 own speed is measured over the window, and the filter's gain at that speed is divided out. Where the gain
 is too small for that, the block is marked as unusable.
+
+The blocks of an untouched PMU are not filtered, but only delayed like the others.
 """
 
 from collections import deque
@@ -47,7 +49,13 @@ class AntiAliasFilter(RateChange):
         #: The newest rows, with real parts in place of magnitudes and imaginary parts in place of angles.
         self._window: deque[Instant] = deque(maxlen=2 * self._half + 1)
         self._is_current = np.array([p.is_current for pmu in signals.configs for p in pmu.phasors], bool)
-        return super().configure(signals)
+        #: The rows in the order in which their triggers count: back from the centre, then on from it.
+        self._trigger_order = np.r_[self._half : -1 : -1, self._half + 1 : 2 * self._half + 1]
+        #: The untouched PMUs' values as they came, from the window's centre on.
+        self._since_centre: deque[Values] = deque(maxlen=self._half + 1)
+        result = super().configure(signals)
+        self._untouched_columns = np.flatnonzero(self._is_untouched[signals.owner])
+        return result
 
     def _described(self, pmu: PmuConfig) -> PmuConfig:
         delay_us = round(half_window(self._source_rate, self._rate) * 1e6) if pmu.window_us else 0
@@ -65,6 +73,9 @@ class AntiAliasFilter(RateChange):
             values[signals.magnitude] *= np.cos(row.values[signals.angle])
         if self._window and self._window[-1].slot != row.slot - 1:
             self._window.clear()
+            self._since_centre.clear()
+        if len(self._untouched_columns):
+            self._since_centre.append(row.values[self._untouched_columns])
         self._window.append(row._replace(values=values))
         # The new rate's instant that is nearest to the window's centre is due if it is within half a row.
         centre = row.slot - self._half
@@ -73,9 +84,12 @@ class AntiAliasFilter(RateChange):
         if not -self._rate < 2 * offset <= self._rate:
             return
         if len(self._window) == self._window.maxlen:
-            yield Instant(slot, self._window[self._half].time_quality, self._filter(offset / self._rate))
+            instant = Instant(slot, self._window[self._half].time_quality, self._filter(offset / self._rate))
         else:
-            yield Instant(slot, row.time_quality, signals.absent())
+            instant = Instant(slot, row.time_quality, signals.absent())
+        if offset == 0 and len(self._since_centre) == self._since_centre.maxlen:
+            instant.values[self._untouched_columns] = self._since_centre[0]
+        yield instant
 
     def _filter(self, offset: float) -> Values:
         """Return the filtered row for an instant that lies `offset` rows after the window's centre."""
@@ -93,7 +107,9 @@ class AntiAliasFilter(RateChange):
             phasors = (values[signals.magnitude] + 1j * values[signals.angle]) / gains
             values[signals.magnitude] = np.abs(phasors)
             values[signals.angle] = np.angle(phasors)
-        stats = quality.combined(rows[:, signals.stat].astype(np.int64), nearest_row=self._half)
+        window_stats = rows[:, signals.stat].astype(np.int64)
+        stats = quality.combined(window_stats, nearest_row=self._half)
+        stats = quality.with_first_trigger(stats, window_stats[self._trigger_order])
         values[signals.stat] = quality.as_unusable(stats, is_out_of_range)
         values[signals.digital] = rows[self._half, signals.digital]
         values[self._stepwise] = rows[self._half, self._stepwise]
