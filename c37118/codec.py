@@ -9,12 +9,13 @@ A CFG-3 that lacks the scales of its integers gets them from the CFG-2 before or
 from typing import NamedTuple
 
 from c37118.config import Config
-from c37118.config_codec import decode_config, decode_text, encode_config
+from c37118.config_codec import decode_config, encode_config
 from c37118.data_codec import DataCodec
 from c37118.envelope import MAX_FRAME, MIN_FRAME, Envelope, unwrap, wrap
 from c37118.errors import EncodeError, FrameError
 from c37118.fragments import FIRST, LAST, MAX_CFG3_SIZE, WHOLE, cut
 from c37118.frames import CommandFrame, ConfigFrame, DataFrame, Frame, FrameType, HeaderFrame
+from c37118.names import decode_text
 from c37118.scales import completed, have_same_outline, lacks_scales
 from c37118.timing import join_time
 

@@ -13,21 +13,12 @@ from typing import Any
 
 from c37118.config import AnalogChannel, Component, Config, DigitalWord, Format, PhasorChannel, PmuConfig
 from c37118.errors import EncodeError, FrameError
+from c37118.names import FIXED_SIZE, decode_name, encode_names
 
 _PHUNIT_PER_UNIT = 100_000  # PHUNIT counts in 1e-5 V or A
-_FIXED_NAME = 16  # bytes, in CFG-1 and CFG-2
-_LONGEST_NAME = 255  # bytes, in CFG-3
 _FNOM_50_HZ = 1  # else 60 Hz
 _PHSCALE_CURRENT = 0x08  # in the type byte; else a voltage
 _PHSCALE_COMPONENT = 0x07  # in the type byte, where the value 7 is reserved
-
-
-def decode_text(raw: bytes) -> str:
-    """Return a device's text. The standard says ASCII, but UTF-8 and 8-bit code pages occur."""
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
 
 
 class _FieldReader:
@@ -50,12 +41,11 @@ class _FieldReader:
 
     def name(self) -> str:
         """Return the next station or channel name, without its padding."""
-        size = _FIXED_NAME
+        size = FIXED_SIZE
         if self.cfg3:
             (size,) = self.take("B")
         (padded,) = self.take(f"{size}s")
-        raw, _, _ = padded.partition(b"\0")
-        return decode_text(raw).strip()
+        return decode_name(padded)
 
 
 def decode_config(id: int, body: bytes, cfg3: bool) -> Config:
@@ -139,31 +129,27 @@ def encode_config(config: Config, cfg3: bool) -> bytes:
     if config.rate == 0:
         raise EncodeError("a rate of 0 has no meaning")
     try:
-        blocks = b"".join(_encode_pmu(pmu, cfg3) for pmu in config.pmus)
+        stations = encode_names([pmu.station for pmu in config.pmus], cfg3)
+        blocks = b"".join(
+            _encode_pmu(pmu, station, cfg3) for pmu, station in zip(config.pmus, stations, strict=True)
+        )
         return struct.pack(f">IH{len(blocks)}sh", config.time_base, len(config.pmus), blocks, config.rate)
     except (struct.error, OverflowError) as error:
         raise EncodeError(f"a configuration value does not fit its field: {error}") from None
 
 
-def _encode_name(name: str, cfg3: bool) -> bytes:
-    """Return a name as a frame holds it. A name that is too long is cut between two characters."""
-    limit = _LONGEST_NAME if cfg3 else _FIXED_NAME
-    raw = name.encode()[:limit].decode(errors="ignore").encode()
-    return bytes([len(raw)]) + raw if cfg3 else raw.ljust(_FIXED_NAME)
-
-
-def _encode_pmu(pmu: PmuConfig, cfg3: bool) -> bytes:
+def _encode_pmu(pmu: PmuConfig, station: bytes, cfg3: bool) -> bytes:
     if pmu.nominal not in (50, 60):
         raise EncodeError(f"the nominal frequency must be 50 or 60, not {pmu.nominal}")
     if any(len(word.names) > 16 for word in pmu.digitals):
         raise EncodeError("a digital word has at most 16 names")
     names = [phasor.name for phasor in pmu.phasors] + [analog.name for analog in pmu.analogs]
     names += [name for word in pmu.digitals for name in word.names]
-    parts = [_encode_name(pmu.station, cfg3), struct.pack(">H", pmu.id)]
+    parts = [station, struct.pack(">H", pmu.id)]
     if cfg3:
         parts.append(struct.pack("16s", pmu.global_id))
     parts.append(struct.pack(">4H", pmu.format, len(pmu.phasors), len(pmu.analogs), len(pmu.digitals)))
-    parts += [_encode_name(name, cfg3) for name in names]
+    parts += encode_names(names, cfg3)
     if cfg3:
         parts += [_encode_phscale(phasor) for phasor in pmu.phasors]
         parts += [struct.pack(">ff", analog.scale, analog.offset) for analog in pmu.analogs]
