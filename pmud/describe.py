@@ -2,12 +2,13 @@
 
 from importlib.util import find_spec
 
+from c37118.names import is_cut_in_cfg2
 from pmud import estimators
 from pmud.compliance.limits import is_usual_rate
 from pmud.estimators.catalogue import choose
 from pmud.settings import Settings
 from pmud.triggers import TriggerSettings
-from synchrod.links import link_doubts
+from synchrod.links import OutputLinkSettings, link_doubts
 
 _PACKAGES = {"soundcard": "sounddevice", "daqhats": "daqhats", "nidaqmx": "nidaqmx"}
 _UNTIMED_SOURCES = (*_PACKAGES, "serial")
@@ -26,9 +27,16 @@ def describe(settings: Settings) -> list[str]:
         f"channels: {', '.join(names + others) or 'all that the source has'}",
         f"clock: {settings.clock.describe()}",
         *(f"trigger: {_describe_trigger(trigger)}" for trigger in settings.trigger),
-        *(f"output: {output.url}, ID {pmu.id}" for output in settings.output),
+        *(f"output: {_describe_output(output, pmu.id)}" for output in settings.output),
         f"http: {settings.http.url if settings.http else 'off'}",
     ]
+
+
+def _describe_output(output: OutputLinkSettings, id: int) -> str:
+    text = f"{output.url}, ID {id}"
+    if output.data_url:
+        text += f", data by {output.data_url}"
+    return text
 
 
 def _describe_trigger(trigger: TriggerSettings) -> str:
@@ -51,7 +59,7 @@ def doubts(settings: Settings) -> list[str]:
     if caveat := choose(pmu.estimator).caveat:
         found.append(caveat)
     names = [pmu.station, *(entry.name for entry in settings.channel if entry.name)]
-    found += [f'CFG-2 cuts the name "{name}" to 16 bytes' for name in names if len(name.encode()) > 16]
+    found += [f'CFG-2 cuts the name "{name}" to 16 bytes' for name in names if is_cut_in_cfg2(name)]
     package = _PACKAGES.get(settings.source.kind)
     if package and not find_spec(package):
         found.append(f"this source needs a package that is missing: pip install {package}")

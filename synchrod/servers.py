@@ -114,6 +114,7 @@ def server_status(server: Server, id: int) -> Status:
     return {
         "url": server.url,
         "id": id,
+        "data_to": server.data_to,
         "sent": server.sent,
         "dropped": server.dropped,
         "refused": server.refused,

@@ -94,6 +94,18 @@ class Server:
         return [subscriber.snapshot() for subscriber in self._subscribers]
 
     @property
+    def data_to(self) -> list[str]:
+        """The `udp://` addresses that data frames go to. On commanded UDP, the clients that have data on."""
+        scheme, address = self._stream.endpoint
+        if data_address := self._options.data_address:
+            return [f"{UDP}://{data_address}"]
+        if scheme == UDP_PUSH:
+            return [f"{UDP}://{address}"]
+        if scheme == UDP:
+            return [f"{UDP}://{client['address']}" for client in self.clients if client["data_on"]]
+        return []
+
+    @property
     def sent(self) -> int:
         """The number of data frames sent or queued, summed over the clients."""
         return self._stream.sent
