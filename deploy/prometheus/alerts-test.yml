@@ -111,6 +111,25 @@ tests:
         exp_samples: [{ labels: '{alertname="OutOfStep"}', value: 1 }]
   - interval: 15s
     input_series:
+      - { series: 'pdcd_limit_open{limit="low frequency",signal="7.freq"}', values: _x9 1x30 }
+      - { series: 'pdcd_limit_open{limit="low frequency",signal="8.freq"}', values: _x9 1x10 stale }
+    promql_expr_test:
+      - { expr: count(ALERTS), eval_time: 2m, exp_samples: [] }
+      - { expr: 'count(ALERTS{alertstate="firing"})', eval_time: 3m, exp_samples: [{ labels: "{}", value: 2 }] }
+      - expr: count by (alertname, signal) (ALERTS{alertstate="firing"})
+        eval_time: 9m
+        exp_samples: [{ labels: '{alertname="LimitPassed",signal="7.freq"}', value: 1 }]
+  - interval: 15s
+    input_series:
+      - { series: 'pdcd_webhook_ok{instance="a"}', values: 1x9 0x30 }
+      - { series: 'pdcd_webhook_dropped_total{instance="b"}', values: 0x24 1x15 }
+    promql_expr_test:
+      - { expr: count(ALERTS), eval_time: 2m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m
+        exp_samples: [{ labels: '{alertname="WebhookFailing"}', value: 2 }]
+  - interval: 15s
+    input_series:
       - { series: 'pdcd_analytics_ok{instance="a"}', values: 1x9 0x30 }
     promql_expr_test:
       - { expr: count(ALERTS), eval_time: 2m, exp_samples: [] }

@@ -104,6 +104,22 @@ groups:
           summary: "{{ $labels.pair }} has gone out of step"
           action: Tell the system operator. The event log has the time and the electrical centre.
 
+      - alert: LimitPassed
+        # No "for": the limit's own for_s is the delay.
+        expr: pdcd_limit_open == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.limit }}: {{ $labels.signal }} has passed its limit"
+          action: The page has the start and the worst value. The limit stays open while its signal has no data.
+
+      - alert: WebhookFailing
+        expr: pdcd_webhook_ok == 0 or increase(pdcd_webhook_dropped_total[5m]) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The findings of {{ $labels.instance }} do not reach its webhook"
+          action: /status says why. Findings wait and are tried again; when 20,000 wait, the oldest are lost.
+
       - alert: ApplicationsDown
         expr: pdcd_analytics_ok == 0
         for: 1m
