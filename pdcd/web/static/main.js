@@ -1,19 +1,21 @@
 // Polls the daemon, and says when what is shown is no longer live.
 
+import { alarmTitle, showAlarms } from "./alarms.js";
 import { Charts } from "./charts.js";
 import { $, clockOf } from "./elements.js";
 import { Inputs } from "./inputs.js";
 import { showPanels } from "./panels.js";
 
 const PATIENCE = 4000; // ms
+const HIDDEN_TIMERS = 60000; // ms for which a browser may hold up the timers of a hidden tab
 const charts = new Charts();
 const inputs = new Inputs(charts);
 const heard = { at: performance.now(), clock: null, fault: "", summary: null, movedAt: 0, received: 0, tracesAt: 0 };
 
-async function poll(url, take, pause) {
+async function poll(url, take, pause, isWanted) {
   for (;;) {
     try {
-      if (!document.hidden) {
+      if (isWanted()) {
         // The page's own address may hold a login, which fetch refuses.
         const answer = await fetch(new URL(url(), location.origin + location.pathname), { signal: AbortSignal.timeout(2 * PATIENCE) });
         if (!answer.ok) throw new Error(`pdcd answers ${answer.status} ${answer.statusText}`);
@@ -29,6 +31,7 @@ async function poll(url, take, pause) {
 function takeSummary(summary) {
   const isSame = summary.run === heard.summary?.run && summary.uptime_seconds === heard.summary.uptime_seconds;
   if (!isSame) {
+    showAlarms(summary);
     charts.follow(summary);
     inputs.show(summary);
     showPanels(summary);
@@ -49,17 +52,19 @@ function takeTraces(answer) {
 function showLink() {
   const { summary } = heard;
   const isOld = (time, more = 0) => performance.now() - time > PATIENCE + more;
-  const isStale = isOld(heard.at);
-  const isFlowing = summary?.ready && !isOld(heard.movedAt, 2000 * summary.interval);
+  const slack = document.hidden ? HIDDEN_TIMERS : 0;
+  const isStale = isOld(heard.at, slack);
+  const isFlowing = summary?.ready && !isOld(heard.movedAt, 2000 * summary.interval + slack);
   const [text, tone] = isStale ? ["stale", "bad"] : !summary ? ["connecting", ""] : isFlowing ? ["live", "good"] : ["no data", "bad"];
   Object.assign($("#link"), { textContent: text, className: `pill ${tone}` });
   document.body.classList.toggle("stale", isStale || !summary);
   for (const id of ["#charts", "#phasors"]) $(id).classList.toggle("old", isOld(heard.tracesAt));
-  document.title = `pdcd: ${text}`;
+  document.title = `${alarmTitle(summary)}pdcd: ${text}`;
   const since = heard.clock ? ` since ${clockOf(heard.clock)} UTC` : "";
   Object.assign($("#stale"), { hidden: !isStale, textContent: `Stale: no news${since}${heard.fault && ` (${heard.fault})`}. Trying again.` });
 }
 
-poll(() => "page/summary", takeSummary, () => 1000);
-poll(() => `page/traces?${charts.query()}`, takeTraces, () => 400);
+// A hidden tab still asks for the summary, because its title shows the alarms.
+poll(() => "page/summary", takeSummary, () => (document.hidden ? 3000 : 1000), () => true);
+poll(() => `page/traces?${charts.query()}`, takeTraces, () => 400, () => !document.hidden);
 setInterval(showLink, 500);

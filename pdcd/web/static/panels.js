@@ -42,10 +42,10 @@ function modes({ alarm, latest }) {
 
 function findings({ notices, events }) {
   const calm = events && !events.signals_judged ? "None yet. Events are still learning what is usual." : "None yet.";
-  const same = (a, b) => ["type", "start", "signal", "pair", "channel"].every((key) => a[key] === b[key]);
+  const same = (a, b) => ["type", "start", "name", "signal", "pair", "channel"].every((key) => a[key] === b[key]);
   const newest = notices.filter((notice, place) => notices.findIndex((other) => same(notice, other)) === place);
   const open = (notice) => (notice.state === "interrupted" ? "not known" : pill("lasts", "warn"));
-  const ending = (notice) => (notice.end ? clockOf(notice.end) : "end" in notice ? open(notice) : "");
+  const ending = (notice) => (notice.end ? clockOf(notice.end) + (notice.cleared === false ? ", not cleared" : "") : "end" in notice ? open(notice) : "");
   const rows = newest.map((notice) => [clockOf(notice.start), ending(notice), notice.text]);
   return rows.length ? table(["Began", "Ended", "What"], rows) : html("p", {}, calm);
 }
