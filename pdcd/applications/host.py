@@ -17,6 +17,7 @@ import numpy as np
 
 from c37118 import Config
 from pdcd.applications.board import Board
+from pdcd.applications.keeping import Keeper
 from pdcd.applications.messages import (
     Finding,
     Message,
@@ -95,6 +96,7 @@ class ApplicationHost(OutputAdapter):
         self._problem_seen_at: dict[str, float] = {}
         self._board = Board()
         self._webhook = Webhook()
+        self._keeper = Keeper()
         self._is_closing = False
         self._process = WorkerProcess(self._on_message, self._on_process_end)
 
@@ -102,6 +104,7 @@ class ApplicationHost(OutputAdapter):
         """Return the applications' own feed, once some input has described a PMU."""
         self._settings = settings.applications
         self._webhook.follow(settings.analytics)
+        self._keeper.follow(settings.archive)
         if not any(source.pmus for source in sources):
             return []
         self._feed.plan(settings, sources, settings.pdc.wait_ms)
@@ -123,6 +126,7 @@ class ApplicationHost(OutputAdapter):
     def send(self, table: PhasorTable) -> None:
         """Add the row's needed columns to the rows for the process, and send those when they are due."""
         slot = int(table.slots[0])
+        self._keeper.advance(table.time_ns(slot))
         batch = self._batch
         if batch and (slot <= batch.slots[-1] or table.leap_shift_ns != batch.leap_shift_ns):
             self._send_batch()
@@ -159,7 +163,7 @@ class ApplicationHost(OutputAdapter):
         problem = self._process.problem
         if not problem and self._lag > _BEHIND:
             problem = f"they are {self._lag:.0f} s behind"
-        own_problems = [text for text in (problem, self._webhook.problem) if text]
+        own_problems = [text for text in (problem, self._webhook.problem, self._keeper.problem) if text]
         return (
             self._report
             | self._board.status(self._report)
@@ -183,7 +187,7 @@ class ApplicationHost(OutputAdapter):
         for record in self._board.unfinished():  # the process was down, and could not end them
             self._on_finding(record)
         self._board.close()
-        await self._webhook.close()
+        await asyncio.gather(self._webhook.close(), self._keeper.close())
 
     @property
     def _lag(self) -> float:
@@ -241,3 +245,4 @@ class ApplicationHost(OutputAdapter):
         self._board.add(record)
         self._announce(record)
         self._webhook.add(record)
+        self._keeper.add(record)

@@ -189,6 +189,7 @@ class Recorder:
             "errors": self._errors + upkeep.errors,
             "lag_seconds": round(lag, 3),
             "bytes": upkeep.size,
+            "kept_bytes": upkeep.kept,
             "free_bytes": upkeep.free,
             "segments_deleted": upkeep.deleted,
         }

@@ -8,10 +8,14 @@ The quota needs no clock. Age does, and any clock can be wrong. So three clocks 
 
 A segment is deleted when two of them say that it is too old. In a long run, the host and the uptime are
 enough, whatever the PMUs stamp. After a restart it takes the host and the PMUs.
+
+A segment that is due to go is spared if it has data of a finding (`kept.py`). Spared segments count towards
+the quota, and have a bound of their own, beyond which the oldest of them go after all.
 """
 
 import contextlib
 import itertools
+import logging
 import os
 import time
 from collections import deque
@@ -19,8 +23,11 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from pdcd.archive.segments import Catalogue, own_segments
+from pdcd.archive.kept import Period, overlaps, read_periods
+from pdcd.archive.segments import Catalogue, Span, own_segments
 from pdcd.settings import ArchiveSettings
+
+log = logging.getLogger("pdcd")
 
 _DAY = 86_400  # s
 _STEP_PROBATION = _DAY  # s for which a forward step of the host's clock is not believed
@@ -40,12 +47,14 @@ class Retention:
     def __init__(
         self, host_clock: Callable[[], float] = time.time, uptime: Callable[[], float] = time.monotonic
     ) -> None:
+        self.kept_bytes = 0  # in the segments that the last round has spared for findings
         self._host_clock = host_clock
         self._uptime = uptime
         # The uptime of each recent reading, and the host's clock less that uptime. The offsets rise.
         self._host_offsets: deque[tuple[float, float]] = deque()
         self._closed_since: dict[Path, float] = {}  # uptime
         self._stamps: dict[Path, list[int]] = {}  # of closed segments
+        self._spans: dict[Path, list[Span]] = {}  # of the segments that the last round has spared
 
     def apply(self, settings: ArchiveSettings) -> tuple[int, int]:
         """Delete the segments that are too old or beyond the quota, but never the newest.
@@ -58,14 +67,40 @@ class Retention:
                 segments.append(_Segment(path, path.stat()))
         too_old = self._too_old(segments, settings.max_age_days)
         total = sum(status.st_size for _, status in segments)
-        deleted = 0
-        for path, status in segments[:-1]:
+        periods = [] if settings.keep_findings_s is None else read_periods(settings.path)
+        spared: deque[_Segment] = deque()
+        deleted = kept_bytes = 0
+        for segment in segments[:-1]:
             is_beyond_quota = settings.max_size_gb and total > settings.max_size_gb * 1e9
-            if path in too_old or is_beyond_quota:
+            if segment.path not in too_old and not is_beyond_quota:
+                continue
+            doomed = []
+            if self._has_kept_data(segment.path, periods):
+                spared.append(segment)
+                kept_bytes += segment.status.st_size
+            else:
+                doomed.append(segment)
+            while kept_bytes > settings.most_kept_gb * 1e9:
+                oldest = spared.popleft()
+                log.warning(
+                    "archive: %s has data of a finding, but goes: keep_findings_gb is full", oldest.path
+                )
+                kept_bytes -= oldest.status.st_size
+                doomed.append(oldest)
+            for path, status in doomed:
                 path.unlink(missing_ok=True)
                 total -= status.st_size
                 deleted += 1
+        self._spans = {path: self._spans[path] for path, _ in spared}
+        self.kept_bytes = kept_bytes
         return total, deleted
+
+    def _has_kept_data(self, path: Path, periods: Sequence[Period]) -> bool:
+        if not periods:
+            return False
+        if path not in self._spans:
+            self._spans[path] = _read_spans(path)
+        return any(overlaps(periods, span.first, span.last) for span in self._spans[path])
 
     def _too_old(self, segments: Sequence[_Segment], max_age_days: float | None) -> set[Path]:
         uptime = self._uptime()
@@ -125,13 +160,17 @@ def _filled(ages: Sequence[float | None]) -> list[float]:
     return filled[::-1]
 
 
-def _leading_stamps(path: Path) -> list[int]:
-    """Return the last SOC of the clock with the most frames in a segment, and of any with nearly as many."""
+def _read_spans(path: Path) -> list[Span]:
     try:
         with path.open("rb") as file:
-            spans = Catalogue().read(file).spans
+            return Catalogue().read(file).spans
     except (OSError, ValueError):  # a file that cannot be read must not stop the deleting of others
         return []
+
+
+def _leading_stamps(path: Path) -> list[int]:
+    """Return the last SOC of the clock with the most frames in a segment, and of any with nearly as many."""
+    spans = _read_spans(path)
     most = max((span.frames for span in spans), default=0)
     commonest = sorted(spans, key=lambda span: span.frames, reverse=True)[:_MOST_CLOCKS]
     return [span.last for span in commonest if span.frames >= _LEADING_SHARE * most]

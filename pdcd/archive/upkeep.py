@@ -28,6 +28,7 @@ class Upkeep:
         self.errors = 0
         self.deleted = 0  # segments
         self.size = 0  # bytes in the archive
+        self.kept = 0  # bytes of it that retention has spared for findings
         self.free: int | None = None  # bytes on its disk
         self.is_due = threading.Event()  # starts a round at once
         self._writer = writer
@@ -102,4 +103,5 @@ class Upkeep:
         settings = self._writer.settings
         self.size, deleted = self._retention.apply(settings)
         self.deleted += deleted
+        self.kept = self._retention.kept_bytes
         self.free = shutil.disk_usage(settings.path).free

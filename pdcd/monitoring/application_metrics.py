@@ -103,6 +103,11 @@ _ALARMS = (
         ),
     ),
     MetricGroup(
+        "archive",
+        {},
+        (Metric("pdcd_archive_kept_bytes", "gauge", "kept_bytes", "Spared by retention, for findings"),),
+    ),
+    MetricGroup(
         "analytics.webhook",
         {},
         (

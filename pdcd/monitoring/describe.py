@@ -52,6 +52,10 @@ def describe_archive(archive: ArchiveSettings) -> str:
     if archive.max_size_gb:
         limits.append(f"{archive.max_size_gb:g} GB")
     kept = f"keeps at most {' and '.join(limits)}" if limits else "deletes nothing"
+    if limits and archive.keep_findings_s is not None:
+        kept += (
+            f"; spares {archive.keep_findings_s:g} s around each finding, up to {archive.most_kept_gb:g} GB"
+        )
     return f"{archive.path}, in segments of {archive.segment_s:g} s; {kept}"
 
 
@@ -153,6 +157,10 @@ def doubts(settings: Settings) -> list[str]:
     found = [doubt for protocol in Protocols().each for doubt in protocol.doubts(settings)]
     if settings.http:
         found += settings.http.doubts()
+    if settings.archive and settings.archive.keep_findings_s is not None and not settings.has_applications:
+        found.append(
+            "keep_findings_s keeps nothing, because no application runs; add a [[limit]], for example"
+        )
     virtual_ids = set(settings.virtual_ids)
     known_ids = {entry.id for entry in settings.input} | virtual_ids
     for output in settings.output:

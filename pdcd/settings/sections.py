@@ -52,6 +52,23 @@ class ArchiveSettings(Section):
     max_age_days: Annotated[float, Field(gt=0)] | None = None
     max_size_gb: Annotated[float, Field(gt=0)] | None = None
     buffer_mb: Annotated[float, Field(gt=0, le=100_000)] = 64.0
+    keep_findings_s: Annotated[float, Field(ge=0, le=86_400)] | None = None
+    keep_findings_gb: Annotated[float, Field(gt=0)] | None = None
+
+    @property
+    def most_kept_gb(self) -> float:
+        """How much retention spares for findings: by default half of the quota, or 10 GB with no quota."""
+        if self.keep_findings_gb:
+            return self.keep_findings_gb
+        return self.max_size_gb / 2 if self.max_size_gb else 10.0
+
+    @model_validator(mode="after")
+    def _check_keeping(self) -> Self:
+        if self.keep_findings_gb and self.keep_findings_s is None:
+            raise ValueError("keep_findings_gb goes with keep_findings_s")
+        if self.keep_findings_gb and self.max_size_gb and self.keep_findings_gb >= self.max_size_gb:
+            raise ValueError("keep_findings_gb is a part of max_size_gb, and must be less")
+        return self
 
 
 def _check_server(url: str) -> str:
