@@ -21,10 +21,12 @@ def load(
     *,
     pmus: Iterable[int | str] = (),
     channels: Iterable[str] = (),
+    config: str | PathLike[str] | None = None,
 ) -> dict[str, NDArray[Any]]:
     """Return an archive, a capture or a table as arrays, under the column names of `pdcd export`.
 
-    A time with no zone is UTC, and `end` is not included. Raises ValueError with the cause.
+    A time with no zone is UTC, and `end` is not included. With `config`, the corrections and computed
+    phasors of that settings file are applied. Raises ValueError with the cause.
     """
     from pathlib import Path
 
@@ -40,7 +42,7 @@ def load(
         channels=_names(channels),
     )
     try:
-        return load_arrays(Path(path), request)
+        return load_arrays(Path(path), request, None if config is None else Path(config))
     except Failure as failure:
         raise ValueError(str(failure)) from None
 

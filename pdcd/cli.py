@@ -135,6 +135,7 @@ def decode(
         "pdcd export archive --seconds 60 -o last-minute.csv --plot last-minute.png",
         "pdcd export archive --start 2026-01-31T12:00 --end 2026-01-31T13:00 --pmu 7,9 -o noon.parquet",
         "pdcd export archive --start 2026-01-31T12:00:05 --seconds 10 --channel V1,I1 -o event.cfg",
+        "pdcd export archive --seconds 60 -c pdcd.toml -o corrected.csv",
     )
 )
 def export(
@@ -150,15 +151,15 @@ def export(
     rate: options.Rate = None,
     origin: options.Origin = None,
     encoding: options.Encoding = None,
+    config: options.Corrections = None,
     plot: options.Plot = None,
     output: cli.OutputFile = None,
 ) -> None:
     """Write a recording as a time-aligned table. The daemon may be running."""
     from pdcd.commands.export import export
 
-    export(
-        path, options.request(start, end, seconds, pmu, channel, rate, origin, encoding), format, output, plot
-    )
+    request = options.request(start, end, seconds, pmu, channel, rate, origin, encoding)
+    export(path, request, config, format, output, plot)
 
 
 @app.command(
@@ -179,7 +180,7 @@ def completeness(
     from pdcd.commands.export import report_completeness
 
     report_completeness(
-        path, options.request(start, end, seconds, pmu, ["freq"], None, origin, encoding), as_json, output
+        path, options.request(start, end, seconds, pmu, None, None, origin, encoding), as_json, output
     )
 
 
@@ -216,6 +217,7 @@ def replay(
     rate: options.Rate = None,
     origin: options.Origin = None,
     encoding: options.Encoding = None,
+    config: options.Corrections = None,
 ) -> None:
     """Serve a recording as a live C37.118 stream."""
     import logging
@@ -230,7 +232,7 @@ def replay(
         link for text in url or ["tcp://127.0.0.1:4712"] if (link := cli.checked("--url", link_to, text))
     ]
     request = options.request(start, end, seconds, pmu, channel, rate, origin, encoding)
-    replay(path, request, Playing(links, id, speed, stamps, loop, wait))
+    replay(path, request, config, Playing(links, id, speed, stamps, loop, wait))
 
 
 @app.command(epilog=cli.examples("pdcd demo", "pdcd demo --seconds 10"))

@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
@@ -40,7 +40,8 @@ class Section(BaseModel):
             return table
         for key, value in table.items():
             check_key(key, cls.model_fields)
-            if isinstance(value, bool) and cls.model_fields[key].annotation is not bool:
+            annotation = cls.model_fields[key].annotation
+            if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
                 context = {"key": key, "value": str(value).lower()}
                 raise PydanticCustomError("key", "{value} makes no sense here", context)
         return table

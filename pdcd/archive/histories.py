@@ -13,10 +13,10 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from c37118 import AnalogChannel, DigitalWord, Format, PhasorChannel, PmuConfig
+from c37118 import AnalogChannel, DigitalWord, PhasorChannel, PmuConfig
 from pdcd.archive.streams import RecordedStream
 from pdcd.model.channels import ChannelIdentity, Channels, channel_identities
-from pdcd.model.pmu import Origin, Pmu
+from pdcd.model.pmu import Origin, Pmu, as_floats
 from synchrod.text import unique_names
 
 log = logging.getLogger("pdcd")
@@ -62,12 +62,13 @@ def _with_every_channel(label: str, configs: Sequence[PmuConfig], rate: int) -> 
         phasors.update(zip(identities.phasors, config.phasors, strict=True))
         analogs.update(zip(identities.analogs, config.analogs, strict=True))
         digitals.update(zip(identities.digitals, config.digitals, strict=True))
-    merged = replace(
-        configs[-1],
-        format=Format.FLOAT_POLAR,
-        phasors=[replace(phasor, scale=1.0, angle_offset=0.0) for phasor in phasors.values()],
-        analogs=[replace(analog, scale=1.0, offset=0.0) for analog in analogs.values()],
-        digitals=list(digitals.values()),
+    merged = as_floats(
+        replace(
+            configs[-1],
+            phasors=list(phasors.values()),
+            analogs=list(analogs.values()),
+            digitals=list(digitals.values()),
+        )
     )
     return Pmu(label, merged, rate, source_channels=Channels(tuple(phasors), tuple(analogs), tuple(digitals)))
 

@@ -25,7 +25,7 @@ from pdcd.archive.runs import Run
 from pdcd.archive.streams import RecordedStream
 from pdcd.model import quality
 from pdcd.model.arrays import Bytes, Integers, Mask
-from pdcd.model.pmu import Pmu
+from pdcd.model.pmu import Pmu, is_among
 from pdcd.model.signals import SignalList
 from pdcd.model.table import BlockTiming, PhasorTable, slot_times
 from pdcd.stages.check import Check
@@ -44,6 +44,7 @@ class _Route(NamedTuple):
     pmu: int  # its number in the table
     sources: Indices  # the columns of a decoded frame
     targets: Indices  # the columns of the table that they go to
+    lacking: Indices  # the PMU's other columns: channels that it had only at other times
 
 
 class _RankedFrames(NamedTuple):
@@ -76,6 +77,7 @@ class TableBuilder:
         self._columns = np.full((signals.width, rows), np.nan)
         self._columns[signals.stat] = signals.absent()[signals.stat, np.newaxis]
         self._ranks = np.full((len(signals.pmus), rows), _NO_BLOCK, np.uint16)
+        self._carried: Mask | None = None  # by column and row, once some block has lacked a channel
         self._strides = np.ones(self._ranks.shape, np.int64)
         self._time_quality = np.full(rows, _NO_TIME_QUALITY, np.uint8)
         self._wrong_frames: list[tuple[Integers, Bytes]] = []  # their rows and their time quality
@@ -100,6 +102,7 @@ class TableBuilder:
                 self._columns[route.targets, stretch] = frames.values.T[route.sources]
                 self._ranks[route.pmu, stretch] = ranks
                 self._strides[route.pmu, stretch] = frames.stride
+                self._note_channels(route, rows)
             else:
                 losers += self._add_best_copies(frames, rows, route)
         if frames.has_wrong_time:
@@ -131,7 +134,15 @@ class TableBuilder:
         self._columns[np.ix_(route.targets, won_rows)] = frames.values[winners].T[route.sources]
         held_ranks[won_rows] = ranks[winners]
         self._strides[route.pmu, won_rows] = frames.stride
+        self._note_channels(route, won_rows)
         return int(losers)
+
+    def _note_channels(self, route: _Route, rows: Integers) -> None:
+        if self._carried is None and len(route.lacking):
+            self._carried = np.ones(self._columns.shape, bool)
+        if self._carried is not None:
+            self._carried[np.ix_(route.targets, rows)] = True
+            self._carried[np.ix_(route.lacking, rows)] = False
 
     def finish(self) -> PhasorTable:
         """Return the rows in which any PMU is present."""
@@ -152,6 +163,7 @@ class TableBuilder:
             self._time_quality[kept],
             self._strides.T[kept],
             has_wrong_time=has_wrong_time,
+            carried=None if self._carried is None else self._carried[:, kept].T,
         )
 
 
@@ -165,7 +177,7 @@ class StreamPlacer:
         self._faults = faults
         self._layout = frame_layout(stream.config)
         pmus = [
-            Pmu(str(pmu.id), pmu, stream.config.rate, freq_is_deviation=stream.freq_is_deviation)
+            Pmu(str(pmu.id), pmu, stream.config.rate, None, is_among(pmu.id, stream.freq_is_deviation))
             for pmu in stream.config.pmus
         ]
         self._signals = SignalList(pmus, signals.rate)
@@ -177,7 +189,10 @@ class StreamPlacer:
     def route(self, block: int, pmu: int) -> None:
         """Send the stream's block with this number to the table's PMU with that number."""
         targets, sources = self._table_signals.shared_columns(pmu, self._signals, block)
-        self._routes.append(_Route(block, pmu, np.array(sources), np.array(targets)))
+        lacking = np.array(
+            sorted(set(self._table_signals.columns_of([pmu]).tolist()) - set(targets)), np.intp
+        )
+        self._routes.append(_Route(block, pmu, np.array(sources), np.array(targets), lacking))
 
     def add(self, run: Run) -> None:
         """Keep a run's frames until their table is built, unless they do not fit the configuration."""

@@ -8,6 +8,7 @@ from functools import cached_property
 from c37118 import Config
 from c37118.config_bytes import config_bytes, parse_config
 from pdcd.archive.segments import key_of
+from pdcd.model.pmu import AllOrSomePmus
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +17,7 @@ class RecordedStream:
 
     input: str  # its name
     config: Config
-    freq_is_deviation: bool = False
+    freq_is_deviation: AllOrSomePmus = False
     has_wrong_time: bool = False
 
     @cached_property
@@ -48,10 +49,11 @@ def parse_line(line: bytes) -> RecordedStream:
     try:
         fields = json.loads(line)
         if config := parse_config(base64.b64decode(fields["config"]), fields["id"]):
+            pmus = fields["freq_is_deviation"]
             return RecordedStream(
                 str(fields["input"]),
                 config,
-                freq_is_deviation=bool(fields["freq_is_deviation"]),
+                freq_is_deviation=tuple(pmus) if isinstance(pmus, list) else bool(pmus),
                 has_wrong_time=bool(fields.get("wrong_time")),
             )
     except (KeyError, TypeError):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from c37118 import Stat
 from pdcd.archive.segments import SUFFIX
 from pdcd.commands import completeness
+from pdcd.commands.adjustments import adjustments_in
 from pdcd.commands.progress import with_progress
 from pdcd.formats import parquet
 from pdcd.formats.comtrade import write_comtrade
@@ -38,7 +39,12 @@ _FOREIGN_SUFFIXES = (".gz", ".zip", ".json", ".xlsx", ".mat", ".h5")
 
 
 def export(
-    path: Path, request: Request, format: str | None, output: Path | None, plot_path: Path | None
+    path: Path,
+    request: Request,
+    config: Path | None,
+    format: str | None,
+    output: Path | None,
+    plot_path: Path | None,
 ) -> None:
     """Write part of a recording to `output` or to standard output. With no format, the name chooses one."""
     format = format or _format_for(output)
@@ -50,7 +56,7 @@ def export(
     if plot_path:
         check_plot_path(plot_path)
     needs_one_era = format == "comtrade" or plot_path is not None
-    with open_recording(path, replace(request, one_era=needs_one_era)) as historian:
+    with open_recording(path, replace(request, one_era=needs_one_era), adjustments_in(config)) as historian:
         cells = parquet.row_group_cells(historian.signals) if format == "parquet" else USUAL_CELLS
         tables = _at_least_one(historian, with_progress(historian, cells, quiet=output is None))
         if plot_path:
@@ -70,10 +76,10 @@ def report_completeness(path: Path, request: Request, as_json: bool, output: Pat
         completeness.write_report(report, as_json, file)
 
 
-def load_arrays(path: Path, request: Request) -> dict[str, NDArray[Any]]:
+def load_arrays(path: Path, request: Request, config: Path | None) -> dict[str, NDArray[Any]]:
     """Return part of a recording as an array for each column of its CSV, or raise Failure."""
     times, parts = [], []
-    with open_recording(path, request) as historian:
+    with open_recording(path, request, adjustments_in(config)) as historian:
         for table in _at_least_one(historian, historian.tables()):
             times.append(times_us(table))
             parts.append(user_values(table, Stat.ABSENT))

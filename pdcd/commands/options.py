@@ -37,6 +37,12 @@ Origin = Annotated[str | None, typer.Option(metavar="TIME", help="The time of a 
 Encoding = Annotated[
     str | None, typer.Option(metavar="NAME", help="The code page of a table that is not Unicode.")
 ]
+Corrections = Annotated[
+    Path | None,
+    typer.Option(
+        "--config", "-c", metavar="FILE", help="Apply these settings' corrections and computed phasors."
+    ),
+]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it: PNG, SVG or PDF.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")]
 

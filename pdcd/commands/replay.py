@@ -23,6 +23,7 @@ from c37118 import Config, EncodeError, Server
 from c37118.data_codec import DataCodec
 from c37118.row import Indices
 from c37118.timing import SECOND, describe_rate, slot_time
+from pdcd.commands.adjustments import adjustments_in
 from pdcd.formats.continuous import fill_digital_words, with_absent_rows
 from pdcd.formats.recordings import open_recording
 from pdcd.model.arrays import Integers
@@ -58,9 +59,9 @@ class Playing:
     wait: bool  # for a client on every link, before the first frame
 
 
-def replay(path: Path, request: Request, playing: Playing) -> None:
+def replay(path: Path, request: Request, config: Path | None, playing: Playing) -> None:
     """Serve part of a recording until it ends or a signal comes."""
-    with open_recording(path, replace(request, one_era=True)) as historian:
+    with open_recording(path, replace(request, one_era=True), adjustments_in(config)) as historian:
         run_until_signalled(_Player(historian, playing).run())
 
 

@@ -10,19 +10,31 @@ from pdcd.archive.reader import open_archive
 from pdcd.archive.segments import SUFFIX
 from pdcd.formats.captures.archiving import archive_capture
 from pdcd.formats.captures.capture import starts_like_capture
+from pdcd.formats.staged import StagedHistorian, widened
 from pdcd.formats.tables.reader import TextTableHistorian
 from pdcd.model.historian import Historian, Request
+from pdcd.settings.adjustments import Adjustments
 from synchrod.errors import Failure, blame
 from synchrod.pcap import DAMAGE
 from synchrod.zipped import unzipped
 
 
 @contextmanager
-def open_recording(path: Path, request: Request) -> Iterator[Historian]:
+def open_recording(
+    path: Path, request: Request, adjustments: Adjustments | None = None
+) -> Iterator[Historian]:
     """Yield the requested part of an archive, a capture or a text table, or raise Failure.
 
-    A capture or a text table is first converted in a temporary folder, which lasts as long as the context.
+    The values are as they were recorded, unless `adjustments` has corrections or computed phasors.
     """
+    adjustments = adjustments or Adjustments()
+    with _open_as_recorded(path, widened(request, adjustments)) as recorded:
+        yield StagedHistorian(recorded, request, adjustments)
+
+
+@contextmanager
+def _open_as_recorded(path: Path, request: Request) -> Iterator[Historian]:
+    """A capture or a text table is converted in a temporary folder, for the length of the context."""
     if not path.exists():
         raise Failure(f"{path}: no such file or folder")
     if path.is_dir():

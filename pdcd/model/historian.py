@@ -30,6 +30,9 @@ class Request:
     one_era: bool = False  # with no range given, leave out what a wrong clock has put far from the rest
     encoding: str | None = None  # of a text table
     origin_ns: int | None = None  # the time of a text table's first row, instead of what the row says
+    #: The applications take corrected blocks as measured, and leave out missing values one by one. So their
+    #: tables get no marks in STAT for either.
+    for_applications: bool = False
 
     def range_ns(self, first_ns: int, end_ns: int) -> tuple[int, int]:
         """Return the start and end asked for. The recording's own extent supplies what was not given."""

@@ -5,9 +5,27 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from c37118 import Config, PmuConfig
+from c37118 import Config, Format, PmuConfig
 from pdcd.model.channels import ChannelIdentity, Channels, channel_identities
 from synchrod.text import unique_names
+
+#: An input's `freq_is_deviation`: all its PMUs, none, or those with these IDs.
+AllOrSomePmus = bool | tuple[int, ...]
+
+
+def is_among(pmu_id: int, pmus: AllOrSomePmus) -> bool:
+    """Return whether the setting covers the PMU with this ID."""
+    return pmus if isinstance(pmus, bool) else pmu_id in pmus
+
+
+def as_floats(config: PmuConfig) -> PmuConfig:
+    """Return the configuration with unscaled floats, which can hold any value."""
+    return replace(
+        config,
+        format=Format.FLOAT_POLAR,
+        phasors=[replace(phasor, scale=1.0, angle_offset=0.0) for phasor in config.phasors],
+        analogs=[replace(analog, scale=1.0, offset=0.0) for analog in config.analogs],
+    )
 
 
 class Origin(NamedTuple):
@@ -66,7 +84,7 @@ class InputDescription(NamedTuple):
     name: str
     id: int
     config: Config | None  # None until the input has given one
-    freq_is_deviation: bool = False
+    freq_is_deviation: AllOrSomePmus = False
 
 
 def pmus_of(inputs: Sequence[InputDescription], rate: int) -> list[list[Pmu]]:
@@ -90,4 +108,6 @@ def _labelled(entry: InputDescription, labels: Sequence[str], rate: int) -> Iter
     for label, block in zip(labels, entry.config.pmus, strict=True):
         origin = Origin(entry.name, entry.config.id, block.id, seen[block.id])
         seen[block.id] += 1
-        yield Pmu(label, block, entry.config.rate or rate, origin, entry.freq_is_deviation)
+        yield Pmu(
+            label, block, entry.config.rate or rate, origin, is_among(block.id, entry.freq_is_deviation)
+        )

@@ -3,6 +3,10 @@
 The verdict on a block is its STAT word. `judge` adds to the source's STAT whatever else is certainly wrong.
 From there on, everybody reads STAT through the questions below, and nobody looks at the values to decide
 again. docs/data-quality.md states the same rules for users.
+
+One verdict has to wait: a phasor or a frequency that is no number spoils only a block that carries it. So
+`with_missing_values` is asked last, when an output or an export has chosen its channels. The applications
+need not ask it, because they leave out such values one by one.
 """
 
 from collections.abc import Iterable
@@ -12,10 +16,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from c37118 import Stat, TimeQuality, describe_stat
-from c37118.row import Values
+from c37118 import Format, PhasorChannel, PmuConfig, Stat, TimeQuality, describe_stat
+from c37118.row import RowLayout, Values
 from c37118.timing import SECOND
 from pdcd.model.arrays import Bytes, Integers, Mask
+from pdcd.model.channels import channel_names
 from pdcd.model.table import PhasorTable
 
 #: A frame whose stamp is further from its slot gets STAT bit 12. At 1 Hz from nominal, this is 0.6 % TVE.
@@ -62,11 +67,21 @@ def is_impossible_frequency(freq: Values) -> Mask:
     return np.asarray((freq < _LOWEST_FREQUENCY) | (freq > _HIGHEST_FREQUENCY) | is_idle)
 
 
-def judge(table: PhasorTable, carried: Mask | None = None) -> None:
-    """Add to each block's STAT what is certainly wrong with the block, in place.
+def is_deviation(freq: Values, is_live: Mask) -> Mask:
+    """Return where a FREQ can be the difference from nominal. `is_live`: some phasor of the block is not 0.
 
-    `carried` says by column which signals the source has at all, if it has not all of them.
+    A block of nothing but zeros is padding, and must not become a good block at the nominal frequency.
     """
+    return np.asarray((np.abs(freq) < _LOWEST_FREQUENCY) & (is_live | (freq != 0)))
+
+
+def has_no_scale(pmu: PmuConfig, phasor: PhasorChannel) -> bool:
+    """Return whether a phasor is sent in counts of unknown size. Those would all read as 0."""
+    return phasor.scale == 0 and not pmu.format & Format.FLOAT_PHASORS
+
+
+def judge(table: PhasorTable) -> None:
+    """Add to each block's STAT what is certainly wrong with the whole block, in place."""
     signals = table.signals
     # An input's bit 10 is about that input's configuration. An output raises the bit for its own.
     stats = table.stats & ~Stat.CONFIG_CHANGE
@@ -79,15 +94,25 @@ def judge(table: PhasorTable, carried: Mask | None = None) -> None:
         if timing.is_wrong is not None:
             stats |= timing.is_wrong * Stat.SYNC_LOST
         table.block_timing = None
-    freq = table.values[:, signals.freq]
-    is_wrong = is_impossible_frequency(freq)
-    lacks_frequency = np.isnan(freq)
-    if lacks_frequency.any():
-        has_no_values = lacks_frequency & np.isnan(table.values[:, signals.first_magnitude])
-        if carried is not None:
-            has_no_values &= carried[signals.freq] & carried[signals.first_magnitude]
-        is_wrong |= has_no_values
+    is_wrong = is_impossible_frequency(table.values[:, signals.freq])
     table.stats = with_error(stats, is_wrong) if is_wrong.any() else stats
+
+
+def with_missing_values(table: PhasorTable) -> Integers:
+    """Return the table's STAT words, with "PMU error" in each block that carries a value that is no number.
+
+    That is a phasor or a frequency that is NaN or infinite, or an infinite ROCOF. A ROCOF of NaN is how a
+    device says that it measures none.
+    """
+    signals, stats = table.signals, table.stats
+    is_missing = ~np.isfinite(table.values)
+    if not is_missing.any():
+        return stats
+    if table.carried is not None:
+        is_missing &= table.carried
+    lacks_a_value = signals.any_phasor(is_missing[:, signals.magnitude] | is_missing[:, signals.angle])
+    lacks_a_value |= is_missing[:, signals.freq] | np.isinf(table.values[:, signals.rocof])
+    return with_error(stats, lacks_a_value)
 
 
 def says_synchronised(stats: Iterable[int], time_quality: int) -> bool:
@@ -189,21 +214,41 @@ class Fault(NamedTuple):
     reason: str  # about the input, as in "it marks its data as absent"
 
 
-def explain(sent_stat: int, judged_stat: int, freq: float) -> Fault:
-    """Say why a block is not good, given its STAT before and after `judge`."""
+def explain(sent_stat: int, judged_stat: int, pmu: PmuConfig, block: Values) -> Fault:
+    """Say why a block is not good, given its STAT before and after judging, and a row of only this block."""
     marks = f"it marks its data as {describe_stat(judged_stat & (Stat.VALIDITY | Stat.SYNC_LOST))}"
     if sent_stat & Stat.VALIDITY:
         return Fault(Condition.INVALID, marks)
-    if judged_stat & Stat.VALIDITY and np.isnan(freq):
-        return Fault(Condition.INVALID, "it sends no values, and marks them as good")
     if judged_stat & Stat.VALIDITY:
-        return Fault(
-            Condition.INVALID, f"it marks {freq:g} Hz as good; it is idle, or needs freq_is_deviation"
-        )
+        return Fault(Condition.INVALID, _wrong_value(pmu, block))
     if judged_stat & Stat.SYNC_LOST:
         return Fault(Condition.UNSYNCHRONISED, marks)
     mark = describe_stat(judged_stat & _FLAWS)
     return Fault(Condition.MARKED_UPSTREAM, f"it marks its data as {mark}, which the applications leave out")
+
+
+def _wrong_value(pmu: PmuConfig, block: Values) -> str:
+    layout = RowLayout([pmu])
+    magnitudes, freq = block[layout.magnitude], block[layout.freq]
+    is_live = np.array([(magnitudes > 0).any()])
+    if is_impossible_frequency(freq):
+        cause = "it is idle, or a concentrator pads its block"
+        if is_deviation(freq, is_live) and pmu.format & Format.FLOAT_FREQ:
+            cause = f"if that is the difference from nominal, set freq_is_deviation = [{pmu.id}]"
+        elif is_live:
+            cause = "no grid has that frequency, so check the device"
+        return f"it marks {freq[0]:g} Hz as good; {cause}"
+    is_missing = ~np.isfinite(magnitudes) | ~np.isfinite(block[layout.angle])
+    if is_missing.all() and np.isnan(freq):
+        return "it sends no values, and marks them as good"
+    if not is_missing.any():
+        return f"its {'frequency' if np.isnan(freq) else 'ROCOF'} is no number, and it marks that as good"
+    place = int(is_missing.argmax())
+    name = channel_names(pmu).phasors[place]
+    remedy = "or leave the phasor out of the output's channels"
+    if has_no_scale(pmu, pmu.phasors[place]):
+        return f'it gives the integer phasor "{name}" a scale of 0; set the scale in the device, {remedy}'
+    return f'its phasor "{name}" is no number, and it marks that as good; check that input, {remedy}'
 
 
 # Marking what pdcd itself makes.

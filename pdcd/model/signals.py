@@ -18,6 +18,7 @@ import numpy as np
 
 from c37118 import Config, PmuConfig
 from c37118.row import Indices, RowLayout, Values
+from pdcd.model.arrays import Mask
 from pdcd.model.channels import ChannelIdentity, Kind, channel_names, main_phasor
 from pdcd.model.pmu import Pmu
 from synchrod.text import nearest
@@ -73,12 +74,18 @@ class SignalList(RowLayout):
         """Each PMU's nominal frequency in Hz."""
         return np.array([pmu.config.nominal for pmu in self.pmus], float)
 
+    def any_phasor(self, phasors: Mask) -> Mask:
+        """Return, by row and PMU, whether a mask by row and phasor is true for any of the PMU's phasors."""
+        pmus, first_phasors = self._first_phasors
+        found = np.zeros((len(phasors), len(self.pmus)), bool)
+        if len(pmus):
+            found[:, pmus] = np.logical_or.reduceat(phasors, first_phasors, axis=1)
+        return found
+
     @cached_property
-    def first_magnitude(self) -> Indices:
-        """Each PMU's first column of magnitudes; that of its frequency, if it has no phasors."""
-        counts = np.array([len(pmu.config.phasors) for pmu in self.pmus], np.intp)
-        starts = self.magnitude.start + np.cumsum(counts) - counts
-        return np.where(counts > 0, starts, np.arange(self.freq.start, self.freq.stop))
+    def _first_phasors(self) -> tuple[Indices, Indices]:
+        """The PMUs that have phasors, and the number of each one's first."""
+        return np.unique(self.owner[self.magnitude], return_index=True)
 
     def stream_config(self) -> Config:
         """Return the configuration of a C37.118 stream that carries these signals."""
@@ -132,7 +139,7 @@ class SignalList(RowLayout):
 
     def find_pmu(self, reference: str) -> int:
         """Return the number of the PMU that "7" or "7.VA" refers to, or raise UnknownSignal."""
-        label = reference.partition(".")[0].strip()
+        label = label_of(reference)
         if label not in self._numbers_by_label:
             raise UnknownSignal(f'there is no PMU "{label}"')
         return self._numbers_by_label[label]
@@ -142,19 +149,33 @@ class SignalList(RowLayout):
 
         "7" alone means that PMU's main voltage or current. Raises UnknownSignal.
         """
-        number = self.find_pmu(reference)
-        pmu = self.pmus[number]
-        name = reference.partition(".")[2].strip()
         quantity = "current" if is_current else "voltage"
-        if name:
-            place = _place_of(name, channel_names(pmu.config).phasors, f"PMU {pmu.label}")
-            if pmu.config.phasors[place].is_current != is_current:
+        number = self.find_pmu(reference)
+        config = self.pmus[number].config
+        if reference.partition(".")[2].strip():
+            _, place = self.find_channel(reference)
+            if config.phasors[place].is_current != is_current:
                 raise UnknownSignal(f'"{reference}" is no {quantity}')
-        elif (main := main_phasor(pmu.config, is_current)) is not None:
+        elif (main := main_phasor(config, is_current)) is not None:
             place = main
         else:
             raise UnknownSignal(f"PMU {reference} has no {quantity}")
+        return self.phasor_number(number, place)
+
+    def find_channel(self, reference: str) -> tuple[int, int]:
+        """Return the PMU's number, and the place in it, of a phasor such as "7.VA". Raises UnknownSignal."""
+        number = self.find_pmu(reference)
+        pmu = self.pmus[number]
+        name = reference.partition(".")[2].strip()
+        return number, _place_of(name, channel_names(pmu.config).phasors, f"PMU {pmu.label}")
+
+    def phasor_number(self, number: int, place: int) -> int:
+        """Return the number, among all the list's phasors, of the phasor at this place in this PMU."""
         return int(self.spans[number].magnitudes.start - self.magnitude.start + place)
+
+    def has_pmu(self, reference: str) -> bool:
+        """Return whether the list has the PMU that "7" or "7.VA" refers to."""
+        return label_of(reference) in self._numbers_by_label
 
     def number_of(self, identity: Hashable) -> int | None:
         """Return the number of the PMU with this identity, or None if the list lacks it."""
@@ -193,6 +214,11 @@ class SignalList(RowLayout):
     @cached_property
     def _numbers_by_identity(self) -> dict[Hashable, int]:
         return {pmu.identity: number for number, pmu in enumerate(self.pmus)}
+
+
+def label_of(reference: str) -> str:
+    """Return the label of the PMU that "7" or "7.VA" refers to."""
+    return reference.partition(".")[0].strip()
 
 
 def _shared_places(

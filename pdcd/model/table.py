@@ -8,11 +8,12 @@ Slots run straight through leap seconds, and `leap_shift_ns` leads back to UTC.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from c37118.row import Values
+from c37118.row import Indices, Values
 from c37118.timing import SECOND, slot_time
 from pdcd.model.arrays import Bytes, Complexes, Integers, Mask
 from pdcd.model.signals import SignalList
@@ -52,6 +53,10 @@ class PhasorTable:
     leap_shift_ns: int = 0
     #: By row and PMU, in an archive that has such blocks: the block's time was judged wrong when it came.
     has_wrong_time: Mask | None = None
+    #: By row and column, in a recording that lacks some signals: the source had this signal at that time.
+    carried: Mask | None = None
+    #: By row and PMU: the block has a corrected or a computed phasor. A later stage moves this into STAT.
+    is_adjusted: Mask | None = None
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -111,9 +116,35 @@ class PhasorTable:
             values=self.values[chosen],
             present=self.present[chosen],
             time_quality=self.time_quality[chosen],
-            strides=None if self.strides is None else self.strides[chosen],
-            has_wrong_time=None if self.has_wrong_time is None else self.has_wrong_time[chosen],
+            strides=_part(self.strides, chosen),
+            has_wrong_time=_part(self.has_wrong_time, chosen),
+            carried=_part(self.carried, chosen),
+            is_adjusted=_part(self.is_adjusted, chosen),
         )
+
+    def columns(self, signals: SignalList, columns: Indices) -> "PhasorTable":
+        """Return a new table of `signals`, each of which is taken from the given column of this table."""
+        pmus = np.s_[:, columns[signals.stat]]  # a PMU's number is the column of its STAT
+        return replace(
+            self,
+            signals=signals,
+            values=self.values[:, columns],
+            present=self.present[pmus],
+            strides=_part(self.strides, pmus),
+            has_wrong_time=_part(self.has_wrong_time, pmus),
+            carried=_part(self.carried, np.s_[:, columns]),
+            is_adjusted=_part(self.is_adjusted, pmus),
+        )
+
+    def note_adjusted(self, pmus: Mask, rows: slice = slice(None)) -> None:
+        """Add these PMUs' blocks in these rows to `is_adjusted`."""
+        if self.is_adjusted is None:
+            self.is_adjusted = np.zeros(self.present.shape, bool)
+        self.is_adjusted[rows] |= pmus
+
+
+def _part(array: NDArray[Any] | None, index: Any) -> NDArray[Any] | None:
+    return None if array is None else array[index]
 
 
 def slot_times(slots: Integers, rate: int) -> Integers:

@@ -62,7 +62,7 @@ class AlignedOutput(Output):
 
     def plan(self, settings: Settings, sources: Sequence[Source]) -> None:
         """Follow the inputs and the settings. Clients hear of it only if this stream changes."""
-        sources = self._own_sources(sources)
+        sources = self._own_sources(settings, sources)
         self.feed.plan(settings, sources, self._wait_ms(settings, sources))
         plan = (self.feed.signals, self.settings, settings.fill)
         if plan != self._planned_for:
@@ -74,12 +74,13 @@ class AlignedOutput(Output):
         """Hear that the stream's time has jumped, so that an earlier stamp is no overlap."""
         self._newest_sent_ns = None
 
-    def _own_sources(self, sources: Sequence[Source]) -> list[Source]:
+    def _own_sources(self, settings: Settings, sources: Sequence[Source]) -> list[Source]:
         if self.settings.pmus is None:
             return [source for source in sources if self.settings.virtual or not source.is_virtual]
         available = [pmu for source in sources for pmu in source.pmus]
-        chosen = {pmu.identity for pmu in chosen_pmus(self.settings, available)}
-        return [source for source in sources if any(pmu.identity in chosen for pmu in source.pmus)]
+        labels = {pmu.label for pmu in chosen_pmus(self.settings, available)}
+        labels |= settings.pmus_behind(labels)
+        return [source for source in sources if any(pmu.label in labels for pmu in source.pmus)]
 
     def _wait_ms(self, settings: Settings, sources: Sequence[Source]) -> float:
         wait_ms = settings.pdc.wait_ms if self.settings.wait_ms is None else self.settings.wait_ms

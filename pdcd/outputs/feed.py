@@ -94,7 +94,7 @@ class Feed:
         return self._flaws(table)
 
     def _flaws(self, table: PhasorTable) -> Flaws:
-        stats, present = table.stats[0], table.present[0]
+        stats, present = quality.with_missing_values(table)[0], table.present[0]
         if quality.is_good(stats).all():
             return Flaws()
         return Flaws(

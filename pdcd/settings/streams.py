@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PlainValidator, TypeAdapter, ValidationError, model_validator
 
 from c37118 import Config
 from pdcd.settings.sections import Wait
@@ -12,6 +12,8 @@ from synchrod.settings import AnyCase, LocalPath, Rate, Section, StreamId, Text
 DeviceId = Annotated[int, Field(ge=0, le=65535)]  # 0 and 65535 are reserved, but devices use them
 Name = Annotated[Text, Field(min_length=1, max_length=100)]
 
+_BOOLEAN = TypeAdapter(bool)
+_DEVICE_IDS = TypeAdapter(tuple[DeviceId, ...])
 _SHAPING_KEYS = (
     "pmus",
     "pmu",
@@ -26,6 +28,16 @@ _SHAPING_KEYS = (
 )
 
 
+def _all_or_some_pmus(value: object) -> bool | tuple[int, ...]:
+    """A list names PMUs. Anything else is read as true or false, which 1 and 0 may stand for."""
+    try:
+        if isinstance(value, list | tuple):
+            return _DEVICE_IDS.validate_python(value)
+        return _BOOLEAN.validate_python(value)
+    except ValidationError:
+        raise ValueError("should be true, false, or a list of PMU IDs such as [7, 9]") from None
+
+
 class InputSettings(Section):
     """One `[[input]]`. A protocol's subclass adds the keys that say where the source is."""
 
@@ -33,7 +45,7 @@ class InputSettings(Section):
     name: Name | None = None
     timeout_s: Annotated[float, Field(ge=0.1, le=3600)] = 5.0
     config_file: LocalPath | None = None
-    freq_is_deviation: bool = False
+    freq_is_deviation: Annotated[bool | tuple[int, ...], PlainValidator(_all_or_some_pmus)] = False
     time_offset_s: Annotated[float, Field(gt=-(2**32), lt=2**32)] = 0.0
 
     @property

@@ -5,12 +5,13 @@ from collections.abc import Hashable
 
 from pydantic import Field
 
+from pdcd.settings.adjustments import Adjustments
 from pdcd.settings.applications import Applications
 from pdcd.settings.sections import ArchiveSettings, FillSettings, HttpSettings, NatsSettings, PdcSettings
 from pdcd.settings.streams import InputSettings, OutputSettings
 
 
-class Settings(Applications):
+class Settings(Applications, Adjustments):
     """What a settings file says."""
 
     pdc: PdcSettings = Field(default_factory=dict, validate_default=True)

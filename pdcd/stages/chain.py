@@ -11,13 +11,18 @@ Each feed makes its own instances. `select` and `resample` follow an output's ow
 from collections.abc import Sequence
 from typing import Self
 
-from pdcd.model.signals import SignalList
+from pdcd.model.signals import SignalList, label_of
 from pdcd.model.stage import Stage
 from pdcd.model.table import PhasorTable
 from pdcd.settings import Settings
+from pdcd.settings.adjustments import Adjustments
+from pdcd.stages.adjusting import AdjustingStage, MarkAdjusted
 from pdcd.stages.check import Check
+from pdcd.stages.compute import Compute
+from pdcd.stages.correct import Correct
 from pdcd.stages.fill import Fill
 from pdcd.stages.mark_picked import MarkPicked
+from synchrod.text import listing
 
 
 def measurement_stages(settings: Settings) -> list[Stage]:
@@ -26,12 +31,31 @@ def measurement_stages(settings: Settings) -> list[Stage]:
     To interpolate across a gap, the block after the gap passes through these stages early, and then again in
     its own slot. So these stages must not remember earlier rows.
     """
-    return [Check()]
+    return [Check(), *adjusting_stages(settings)]
+
+
+def adjusting_stages(settings: Adjustments) -> list[AdjustingStage]:
+    """Return the stages of `[[correction]]` and `[[computed]]`, as far as the settings have any."""
+    stages: list[AdjustingStage] = []
+    if settings.correction:
+        stages.append(Correct(settings.correction))
+    if settings.computed:
+        stages.append(Compute(settings.computed))
+    return stages
+
+
+def unknown_pmus(settings: Adjustments, signals: SignalList) -> list[str]:
+    """Return a problem if corrections or computed phasors are for PMUs that the signals lack."""
+    channels = [entry.channel for entries in (settings.correction, settings.computed) for entry in entries]
+    labels = list(dict.fromkeys(label_of(channel) for channel in channels if not signals.has_pmu(channel)))
+    if not labels:
+        return []
+    return [f"there is no PMU {listing(labels, 8)}, so its [[correction]] or [[computed]] does nothing"]
 
 
 def output_stages(settings: Settings) -> list[Stage]:
     """Return the further stages that only the outputs and the page get. They see every slot, in order."""
-    return [Fill(settings.fill), MarkPicked()]
+    return [Fill(settings.fill), MarkPicked(), MarkAdjusted()]
 
 
 class Chain(Stage):

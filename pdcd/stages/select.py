@@ -11,7 +11,8 @@ from pdcd.model.table import PhasorTable
 class Select(Stage):
     """Gives the `wanted` signals, also when the source has lost some of them.
 
-    A PMU that has gone is absent. A channel that has gone is NaN, and its block is marked "PMU error".
+    A PMU that has gone is absent. A channel that has gone is NaN, and its block is marked "PMU error". So
+    is a block in which a wanted phasor or the frequency is no number.
     """
 
     def __init__(self, wanted: SignalList) -> None:
@@ -28,7 +29,7 @@ class Select(Stage):
         return wanted
 
     def process(self, table: PhasorTable) -> PhasorTable:
-        """Return a new table, and leave the given one as it is. The two may share their memory."""
+        """Return a new table. If all signals are wanted, it shares the given table's memory and STAT."""
         source_pmus = self._columns[self._wanted.stat]  # a PMU's number is the column of its STAT
         if self._is_everything:
             values, present = table.values, table.present
@@ -44,6 +45,8 @@ class Select(Stage):
             partial.present[:, has_pmu] = table.present[:, source_pmus[has_pmu]]
             partial.stats = quality.with_error(partial.stats, self._lacks_a_signal)
             values, present = partial.values, partial.present
-        return PhasorTable(
+        selected = PhasorTable(
             self._wanted, table.slots, values, present, table.time_quality, leap_shift_ns=table.leap_shift_ns
         )
+        selected.stats = quality.with_missing_values(selected)
+        return selected

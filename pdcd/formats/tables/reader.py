@@ -51,13 +51,12 @@ class TextTableHistorian(Historian):
         _shift_times(converted.times_ns, clock.is_dated, request.origin_ns)
         self._grid = grid = place_rows(path, converted.times_ns, self.is_dated)
 
-        # All signals are judged, and the choice comes after, so that a choice never changes a verdict.
         pmus = _completed(table_pmus, converted, grid.rate)
-        self._check = Check(converted.carried)
+        self._check = Check()
+        self._carried = converted.carried
         self._all_signals = self._check.configure(SignalList(pmus, grid.rate))
         chosen = choose_pmus(pmus, request)
         signals = SignalList(chosen.values(), grid.rate, pmus[0].config.id if len(pmus) == 1 else None)
-        self._chosen_pmus = list(chosen)
         self._chosen_columns = signals.map_from(self._all_signals)
 
         extent_ns = (slot_time(int(grid.slots[0]), grid.rate), slot_time(int(grid.slots[-1]) + 1, grid.rate))
@@ -72,7 +71,8 @@ class TextTableHistorian(Historian):
         """Yield the range. `cells` counts the values of all signals, chosen or not."""
         step = max(1, cells // self._all_signals.width)
         for start in range(self._first_row, self._end_row, step):
-            table = self._only_chosen(self._judged(slice(start, min(start + step, self._end_row))))
+            table = self._judged(slice(start, min(start + step, self._end_row)))
+            table = table.columns(self.signals, self._chosen_columns)
             has_blocks = np.asarray(table.present.any(axis=1))
             if not has_blocks.all():  # choosing rows copies the table
                 table = table.rows(has_blocks)
@@ -90,18 +90,10 @@ class TextTableHistorian(Historian):
         time_quality = np.zeros(len(values), np.uint8)
         timing = BlockTiming(time_quality[:, np.newaxis], present & grid.is_moved[rows, np.newaxis])
         table = PhasorTable(signals, grid.slots[rows], values, present, time_quality, block_timing=timing)
+        table.carried = np.broadcast_to(self._carried, values.shape)
+        strides = [stride_of(pmu.rate, signals.rate) for pmu in signals.pmus]
+        table.strides = np.broadcast_to(strides, present.shape)
         return self._check.process(table)
-
-    def _only_chosen(self, table: PhasorTable) -> PhasorTable:
-        present = table.present[:, self._chosen_pmus]
-        strides = [stride_of(pmu.rate, self.signals.rate) for pmu in self.signals.pmus]
-        return replace(
-            table,
-            signals=self.signals,
-            values=table.values[:, self._chosen_columns],
-            present=present,
-            strides=np.broadcast_to(strides, present.shape),
-        )
 
 
 def _value_columns(path: Path, headings: Sequence[Heading], time_columns: Sequence[int]) -> list[Column]:
