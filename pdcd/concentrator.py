@@ -20,6 +20,8 @@ from c37118.data_frames import read_stamp
 from c37118.timing import SECOND, slot_time
 from pdcd.alignment.aligner import Aligner, Released
 from pdcd.alignment.counters import SlotCounters
+from pdcd.alignment.fleet_rate import rate_for
+from pdcd.alignment.input_timing import Arrival
 from pdcd.alignment.leap_watch import LeapWatch
 from pdcd.alignment.slots import AlignedSlot
 from pdcd.alignment.wait_window import WaitWindow
@@ -30,6 +32,7 @@ from pdcd.outputs.aligned import AlignedOutput
 from pdcd.outputs.feed import Consumer, Feed
 from pdcd.outputs.output import Forwarder, Output
 from pdcd.outputs.sources import AnyInput, sources_of
+from pdcd.outputs.value_watch import ValueWatch
 from pdcd.protocols.base import StreamAdapter
 from pdcd.settings import OutputSettings, Settings
 from synchrod.deadline_timer import DeadlineTimer
@@ -61,7 +64,8 @@ class Concentrator:
     """The running inputs and outputs, and the aligner between them. It starts at the first `apply`."""
 
     def __init__(self, settings: Settings, make_adapter: MakeAdapter) -> None:
-        self.settings = settings
+        self.settings = settings  # with the rate that is in force
+        self.value_watch = ValueWatch()
         self.outputs: list[Output] = []
         self.watchers: Sequence[InputWatcher] = ()
         self.consumers: Sequence[Consumer] = ()
@@ -81,6 +85,7 @@ class Concentrator:
         self._steps_told: dict[Feed, int] = {}
         self._virtual_inputs: list[AnyInput] = []
         self._leap_looked_at = 0
+        self._follows_inputs = False  # in its rate
 
     @property
     def inputs(self) -> list[Input]:
@@ -103,18 +108,31 @@ class Concentrator:
     def apply(self, settings: Settings, to_start: InputsToStart, adapters: Sequence[StreamAdapter]) -> None:
         """Start or change, with an adapter for each output. What has the same settings is not touched."""
         self.settings = settings
+        self._follows_inputs = settings.pdc.follows_inputs
         self._running.apply(settings, to_start)
         for watcher in self.watchers:
             watcher.follow(self.inputs)
-        if settings.pdc.rate != self.aligner.rate:
-            self.counters.start_again()
-        self.aligner = self.aligner.with_settings(settings.pdc.rate, settings.pdc.wait_mode == "absolute")
+        self._settle_rate()
         self.outputs = [self._output_for(*pair) for pair in zip(settings.output, adapters, strict=True)]
         if self._is_started:
             self._plan()
             self._timer.call_by(0)
         else:
             self._wait_for_inputs()
+
+    def _settle_rate(self) -> None:
+        """Have an aligner with the rate of the settings, or else of the inputs as far as they are known."""
+        if self._follows_inputs:
+            configs = (source.config for source in self.inputs if source.config)
+            rate = rate_for(configs, self.aligner.rate, self.settings.fill.frames_filled)
+            if rate != self.aligner.rate:
+                log.info("[pdc] rate is not set, so the slots follow the inputs: %d frames/s", rate)
+            self.settings = self.settings.at_rate(rate)
+        pdc = self.settings.pdc
+        if pdc.rate != self.aligner.rate:
+            self.counters.start_again()
+        self.aligner = self.aligner.with_settings(pdc.rate, pdc.wait_mode == "absolute")
+        self.aligner.on_unaligned = self._on_unaligned
 
     def _output_for(self, settings: OutputSettings, adapter: StreamAdapter) -> Output:
         for output in self.outputs:
@@ -164,6 +182,10 @@ class Concentrator:
         assert source.config is not None
         for watcher in self.watchers:
             watcher.on_config(source)
+        if self._follows_inputs and not self._is_started and not self._changed:
+            # The first to answer usually tells the fleet's rate, and then no early frame is lost.
+            self._settle_rate()
+            self.aligner.arrange([each.timing for each in self.inputs], [])
         self.aligner.tune(source.timing, source.config)
         self._changed.add(source)
         if source.forwarders:
@@ -206,7 +228,9 @@ class Concentrator:
             self._plan()
 
     def _plan(self) -> None:
-        started, rate = time.monotonic(), self.aligner.rate
+        started = time.monotonic()
+        self._settle_rate()
+        rate = self.aligner.rate
         self._changed.clear()
         for source in self.inputs:
             if source.config:
@@ -235,6 +259,7 @@ class Concentrator:
             output.plan(self.settings, sources)
         output_feeds = [output.feed for output in aligned if output.is_ready]
         real_sources = [source for source in sources if not source.is_virtual]
+        self.value_watch.plan(self.settings, real_sources)
         own_feeds = [consumer.plan(self.settings, real_sources, output_feeds) for consumer in self.consumers]
         # An input's missing frames are counted in its window with the longest wait; of equal ones, in the
         # last. That should be an output's, because only an output knows which frames were filled.
@@ -304,12 +329,20 @@ class Concentrator:
                 others.append((feed, slot))
         for feed, slot in others:  # the outputs must not wait for these
             self._give(feed, slot)
+        if released or not self._feeds:
+            self.value_watch.judge_due()
+
+    def _on_unaligned(self, arrival: Arrival) -> None:
+        if not self._changed:
+            self.value_watch.offer(arrival.number, [arrival.timing], [arrival.frame])
 
     def _give(self, feed: Feed, slot: AlignedSlot) -> None:
         if self._changed:  # a feed cannot read a changed input's frames until it is planned again
             changed = [n for n, source in enumerate(feed.sources) if source.input in self._changed]
             self.counters.count_withheld(feed.window, slot, changed)
             slot = slot.without(changed)
+        self.value_watch.offer(slot.number, feed.window.timings, slot.frames)
+        feed.mark_doubtful.marks = self.value_watch.marks
         flaws = feed.take(slot, self.leap_watch.leaps.shift(slot_time(slot.number, self.aligner.rate)))
         self.counters.count_missing(feed.window, slot, flaws.filled)
         self.counters.count_flagged(feed.window, slot.number, flaws.invalid, flaws.unsynchronised)

@@ -39,6 +39,8 @@ class Aligner:
     def __init__(self, rate: int, absolute: bool = False) -> None:
         self.rate = rate
         self.has_time = False  # until it has chosen a time to follow, frames are held
+        #: Gets each frame with a right time from an input that no window has.
+        self.on_unaligned: Callable[[Arrival], None] = lambda arrival: None
         self._timekeeper = Timekeeper(rate, absolute)
         self._timings: list[InputTiming] = []
         self._windows: list[WaitWindow] = []
@@ -242,6 +244,7 @@ class Aligner:
     def _place(self, arrival: Arrival) -> None:
         timing, number, frame, now, moved, is_spare = arrival
         if timing.window is None:
+            self.on_unaligned(arrival)
             return
         is_late = number < timing.window.next
         if is_late:

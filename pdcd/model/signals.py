@@ -181,6 +181,16 @@ class SignalList(RowLayout):
         """Return the number of the PMU with this identity, or None if the list lacks it."""
         return self._numbers_by_identity.get(identity)
 
+    def unchanged_pmus(self, earlier: "SignalList") -> tuple[list[int], list[int]]:
+        """Return the numbers, here and in `earlier`, of the PMUs that have the same configuration in both."""
+        numbers, earlier_numbers = [], []
+        for number, pmu in enumerate(self.pmus):
+            earlier_number = earlier.number_of(pmu.identity)
+            if earlier_number is not None and earlier.pmus[earlier_number].config == pmu.config:
+                numbers.append(number)
+                earlier_numbers.append(earlier_number)
+        return numbers, earlier_numbers
+
     def map_from(self, source: "SignalList") -> Indices:
         """Return, for each of our columns, the column of `source` with the same signal, or NOWHERE."""
         columns = np.full(self.width, NOWHERE, np.intp)

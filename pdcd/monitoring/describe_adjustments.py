@@ -7,7 +7,7 @@ from pdcd.model.pmu import InputDescription, pmus_of
 from pdcd.model.signals import SignalList
 from pdcd.settings import InputSettings, Settings
 from pdcd.settings.adjustments import Adjustments, ComputedSettings, CorrectionSettings
-from pdcd.stages.chain import Chain, adjusting_stages, unknown_pmus
+from pdcd.stages.chain import adjustment_problems
 from synchrod.times import format_time
 
 
@@ -47,13 +47,7 @@ def adjustment_doubts(settings: Settings, configs: Mapping[InputSettings, Config
     )
     if not all(configs.values()):
         return [*doubts, "the phasors' names can be checked only once pdcd has reached every input"]
-    stages = adjusting_stages(settings)
-    Chain(stages).configure(signals)
-    return [
-        *doubts,
-        *(problem for stage in stages for problem in stage.problems),
-        *unknown_pmus(settings, signals),
-    ]
+    return doubts + adjustment_problems(settings, signals)
 
 
 def _lost_sources(settings: Adjustments) -> list[str]:

@@ -26,7 +26,7 @@ from pdcd.outputs.selection import chosen_pmus, chosen_signals
 from pdcd.outputs.shape import StreamShape
 from pdcd.outputs.sources import Source
 from pdcd.protocols.base import StreamAdapter
-from pdcd.settings import OutputSettings, Settings
+from pdcd.settings import FillSettings, OutputSettings, Settings
 from pdcd.stages.anti_alias import half_window
 
 log = logging.getLogger("pdcd")
@@ -62,6 +62,8 @@ class AlignedOutput(Output):
 
     def plan(self, settings: Settings, sources: Sequence[Source]) -> None:
         """Follow the inputs and the settings. Clients hear of it only if this stream changes."""
+        if not self.settings.fill:
+            settings = settings.model_copy(update={"fill": FillSettings()})
         sources = self._own_sources(settings, sources)
         self.feed.plan(settings, sources, self._wait_ms(settings, sources))
         plan = (self.feed.signals, self.settings, settings.fill)
@@ -96,6 +98,9 @@ class AlignedOutput(Output):
             selected, own, settings.pdc.state_dir, self._has_cfg2_client()
         )
         rate = own.rate or source_rate
+        if own.downsample == "filter" and 2 * rate > source_rate:  # the inputs have decided that rate
+            self._coming_shape = None
+            return f"the filter needs a rate of at most half of the inputs' {source_rate} frames/s"
         if not selected.pmus or (self._shape and self._shape.is_for(selected, rate, own.downsample)):
             self._coming_shape = None
         else:
@@ -186,12 +191,11 @@ def _gap_problem(settings: Settings, own: OutputSettings, sources: Sequence[Sour
     """A change of rate that uses the slots between a slower input's frames finds them absent."""
     if own.rate is None:
         return ""
-    bridged = 0 if settings.fill.method == "none" else settings.fill.max_gap
     step, rest = divmod(settings.pdc.rate, own.rate)
     for source in sources:
         stride = source.input.timing.stride
         uses_slots_between = own.downsample == "filter" or rest or step % stride
-        if stride - 1 > bridged and uses_slots_between:
+        if stride - 1 > settings.fill.frames_filled and uses_slots_between:
             return (
                 f"{source.input} is slower than [pdc] rate, "
                 f"and is absent unless [fill] bridges {stride - 1} frames"

@@ -18,6 +18,7 @@ from pdcd.outputs.slot_decoder import SlotDecoder
 from pdcd.outputs.sources import AnyInput, Source
 from pdcd.settings import Settings
 from pdcd.stages.chain import Chain, measurement_stages, output_stages
+from pdcd.stages.mark_doubtful import MarkDoubtful
 
 
 class Flaws(NamedTuple):
@@ -36,6 +37,7 @@ class Feed:
         self.window = WaitWindow()
         self.sources: Sequence[Source] = ()
         self.signals = SignalList((), 0)  # of the tables that it delivers
+        self.mark_doubtful = MarkDoubtful()
         self._deliver = deliver
         self._taps: list[OutputAdapter] = []
         self._planned_for: object = None
@@ -58,7 +60,7 @@ class Feed:
         received = SignalList([pmu for source in self.sources for pmu in source.pmus], settings.pdc.rate)
         time_quality = self._decoder.time_quality if self.sources else TimeQuality.FAILED
         self._decoder = SlotDecoder(received, [source.config for source in self.sources], time_quality)
-        first = Chain(measurement_stages(settings))
+        first = Chain([*measurement_stages(settings), self.mark_doubtful])
         second = Chain(output_stages(settings) if self.is_for_output else ())
         self.signals = second.configure(first.configure(received))
         first.take_over(self._measurement_stages)

@@ -26,6 +26,11 @@ class PdcSettings(Section):
     wait_mode: Annotated[Literal["relative", "absolute"], AnyCase] = "relative"
     state_dir: LocalPath | None = Field(default=None, validate_default=True)
 
+    @property
+    def follows_inputs(self) -> bool:
+        """Whether the file leaves the rate open, so that the inputs decide it."""
+        return "rate" not in self.model_fields_set
+
     @field_validator("state_dir", mode="after")
     @classmethod
     def _default_state_dir(cls, folder: Path | None, info: ValidationInfo) -> Path | None:
@@ -42,6 +47,11 @@ class FillSettings(Section):
 
     method: Annotated[FillMethod, AnyCase] = "none"
     max_gap: Annotated[int, Field(ge=0, le=10_000)] = 5
+
+    @property
+    def frames_filled(self) -> int:
+        """The longest gap that is filled, in frames."""
+        return 0 if self.method == "none" else self.max_gap
 
 
 class ArchiveSettings(Section):

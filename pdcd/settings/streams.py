@@ -22,6 +22,7 @@ _SHAPING_KEYS = (
     "wait_ms",
     "rate",
     "downsample",
+    "fill",
     "format",
     "voltage_range",
     "current_range",
@@ -105,6 +106,7 @@ class OutputSettings(Section):
     ] = "float-polar"
     voltage_range: Annotated[float, Field(ge=1, le=5e6)] | None = None
     current_range: Annotated[float, Field(ge=1, le=5e6)] | None = None
+    fill: bool = True
     change_notice_s: Annotated[float, Field(ge=0, le=600)] = 2.0
     forward: Text | None = None
     virtual: bool = False

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Hashable
+from typing import Self
 
 from pydantic import Field
 
 from pdcd.settings.adjustments import Adjustments
 from pdcd.settings.applications import Applications
+from pdcd.settings.checks import CheckSettings
 from pdcd.settings.sections import ArchiveSettings, FillSettings, HttpSettings, NatsSettings, PdcSettings
 from pdcd.settings.streams import InputSettings, OutputSettings
 
@@ -16,6 +18,7 @@ class Settings(Applications, Adjustments):
 
     pdc: PdcSettings = Field(default_factory=dict, validate_default=True)
     fill: FillSettings = FillSettings()
+    checks: CheckSettings = CheckSettings()
     input: tuple[InputSettings, ...] = ()
     output: tuple[OutputSettings, ...] = ()
     archive: ArchiveSettings | None = None
@@ -25,6 +28,10 @@ class Settings(Applications, Adjustments):
     def common_tables(self) -> list[object]:
         """Return every table but the inputs and outputs, to see whether a reload has changed any."""
         return [table for name, table in self if name not in ("input", "output")]
+
+    def at_rate(self, rate: int) -> Self:
+        """Return the settings with this `[pdc] rate`."""
+        return self.model_copy(update={"pdc": self.pdc.model_copy(update={"rate": rate})})
 
     def forwarded(self, output: OutputSettings) -> InputSettings:
         """Return the input that an output's `forward` names, or raise ValueError."""

@@ -53,6 +53,13 @@ def unknown_pmus(settings: Adjustments, signals: SignalList) -> list[str]:
     return [f"there is no PMU {listing(labels, 8)}, so its [[correction]] or [[computed]] does nothing"]
 
 
+def adjustment_problems(settings: Adjustments, signals: SignalList) -> list[str]:
+    """Return why some corrections or computed phasors do nothing, given the signals of all PMUs."""
+    stages = adjusting_stages(settings)
+    Chain(stages).configure(signals)
+    return [*(problem for stage in stages for problem in stage.problems), *unknown_pmus(settings, signals)]
+
+
 def output_stages(settings: Settings) -> list[Stage]:
     """Return the further stages that only the outputs and the page get. They see every slot, in order."""
     return [Fill(settings.fill), MarkPicked(), MarkAdjusted()]

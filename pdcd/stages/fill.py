@@ -32,7 +32,7 @@ class Fill(Stage):
 
     def __init__(self, settings: FillSettings) -> None:
         self._method = settings.method
-        self._max_gap = 0 if settings.method == "none" else settings.max_gap
+        self._max_gap = settings.frames_filled
 
     def configure(self, signals: SignalList) -> SignalList:
         """Start with no PMU heard yet."""
@@ -46,12 +46,7 @@ class Fill(Stage):
         """Keep what is known of the PMUs whose configuration has not changed."""
         if earlier._signals.rate != self._signals.rate:
             return
-        numbers, earlier_numbers = [], []
-        for number, pmu in enumerate(self._signals.pmus):
-            earlier_number = earlier._signals.number_of(pmu.identity)
-            if earlier_number is not None and earlier._signals.pmus[earlier_number].config == pmu.config:
-                numbers.append(number)
-                earlier_numbers.append(earlier_number)
+        numbers, earlier_numbers = self._signals.unchanged_pmus(earlier._signals)
         columns = self._signals.columns_of(numbers)
         earlier_columns = earlier._signals.columns_of(earlier_numbers)
         self._last[columns] = earlier._last[earlier_columns]

@@ -124,7 +124,7 @@ def test_pyarrow_reads_the_parquet(archive, tmp_path):
 def test_a_large_parquet_is_a_folder_of_parts(archive, tmp_path, monkeypatch):
     monkeypatch.setattr(parquet, "row_group_cells", lambda _: 100)
     monkeypatch.setattr(parquet, "_MOST_COLUMN_CHUNKS", 40)
-    commands.export(archive, Request(), None, tmp_path / "out.parquet", None)
+    commands.export(archive, Request(), None, None, tmp_path / "out.parquet", None)
     assert len(list((tmp_path / "out.parquet").iterdir())) == 4
     assert_right(pq.read_table(tmp_path / "out.parquet"))
 

@@ -27,13 +27,13 @@ def load(request, tmp_path):
     return load
 
 
-def test_a_block_with_no_values_is_in_error(load):
+def test_a_block_that_lacks_a_phasor_or_its_frequency_is_in_error(load):
     arrays = load(
         wire.data(1, FIRST, NO_PHASOR, freq=math.nan),
         wire.data(1, FIRST + 1, NO_PHASOR),
         wire.data(1, FIRST + 2, freq=math.nan),
     )
-    assert arrays["1.stat"].tolist() == [0x4000, 0, 0]
+    assert arrays["1.stat"].tolist() == [0x4000] * 3
 
 
 def test_a_table_is_judged_by_the_columns_that_it_has(tmp_path):
