@@ -155,7 +155,7 @@ class Daemon:
             "program": self.program,
             "version": __version__,
             "uptime_seconds": round(time.monotonic() - self._started, 3),
-            "problems": reload_problems + problems_in(parts),
+            "problems": [*reload_problems, *self.concentrator.value_watch.problems, *problems_in(parts)],
             **self._reloader.status(),
             **parts,
             **self._protocols.status(),

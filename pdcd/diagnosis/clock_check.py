@@ -9,7 +9,8 @@ flows. So the fleet is compared with an earlier sample, and the PMUs that have m
 3. the magnitudes of their voltages have stayed;
 4. at one of them at least, the currents have turned with the voltage, so that its powers have stayed.
 
-A step shows against the last sample, and a drift against an older one.
+A step shows against the last sample, and a drift against an older one. A PMU in another synchronous area
+drifts too. So a PMU is compared only while it has the fleet's frequency, and has had it for some minutes.
 """
 
 from dataclasses import dataclass
@@ -25,9 +26,12 @@ from pdcd.model.channels import main_phasor
 from synchrod.text import describe_duration
 
 #: Seconds between the two samples, and the least movement in degrees. In more time the grid moves further.
-_SPANS = ((0.0, 1.5), (2.0, 2.0), (20.0, 5.0), (120.0, 15.0))
+#: A step makes a spike of frequency, which spoils a sample. So two short spans end at different samples.
+_SPANS = ((0.0, 1.5), (1.3, 2.0), (2.1, 2.0), (20.0, 5.0), (120.0, 15.0))
 _FEWEST_PMUS = 3
 _SAME_ISLAND = 0.02  # Hz from the fleet's frequency; more than a free-running crystal is off
+_LONGEST_SPIKE = 3.0  # s
+_APART_FOR = 1800.0  # s that a PMU is left out, after it has had another frequency for longer than a spike
 _SAME_ANGLE = 0.05  # of the movement
 _STEADY_VOLTAGE = 0.05  # the share by which a magnitude may change, for each radian of movement
 _STEADY_CURRENT = 0.5  # the same for a current, in magnitude and in angle against the voltage
@@ -47,7 +51,8 @@ class Movement(NamedTuple):
         return (
             f"all its angles have moved by {np.degrees(self.angle):+.1f}° against the other PMUs, while the "
             f"voltage and the power there have not. Its clock is probably off, by {error} or more, though it "
-            "claims to be locked; check its antenna, its receiver and its time signal"
+            "claims to be locked. Check its antenna, its receiver and its time signal, unless it is in "
+            "another synchronous area"
         )
 
 
@@ -55,7 +60,8 @@ class Movement(NamedTuple):
 class _Sample:
     seconds: float  # its time
     values: Values
-    is_comparable: Mask  # by PMU
+    has_angle: Mask  # by PMU
+    is_comparable: Mask  # by PMU: it has the fleet's frequency too
 
 
 class ClockCheck:
@@ -70,43 +76,61 @@ class ClockCheck:
         #: By PMU: the number of its main voltage; any phasor's, if it has none.
         self._voltages = np.where(self._has_voltage, firsts + [place or 0 for place in places], 0)
         self._earlier: list[_Sample] = []
-        #: By PMU: the radians that it has moved against the fleet since the sample before.
-        self.last_movements = np.zeros(len(places))
+        # By PMU, in seconds: how long it has had another frequency, and how long it will still be left out.
+        self._apart_s = np.zeros(len(places))
+        self._left_out_s = np.zeros(len(places))
+        self._last_two: tuple[_Sample, _Sample] | None = None
 
     def examine(self, seconds: float, values: Values, is_steady: Mask, is_usable: Mask) -> Movement | None:
         """Return the PMUs that this sample shows to have moved, if any. `is_steady` is by phasor."""
-        self.last_movements[:] = 0
+        self._last_two = None
         if self._has_voltage.sum() < _FEWEST_PMUS:
             return None
         if self._earlier and 0 <= self._earlier[0].seconds - seconds < _LATE:
             return None
-        is_usable = is_usable & self._has_voltage & is_steady[self._voltages]
         freq = values[self._phasors.signals.freq]
-        is_usable &= np.isfinite(freq + values[self._phasors.signals.angle][self._voltages])
-        if is_usable.any():
-            is_usable &= np.abs(freq - _middle(freq[is_usable])) < _SAME_ISLAND
-        now = _Sample(seconds, values, is_usable)
+        has_angle = is_usable & self._has_voltage & is_steady[self._voltages]
+        has_angle &= np.isfinite(freq + values[self._phasors.signals.angle][self._voltages])
+        if has_angle.sum() < _FEWEST_PMUS:
+            return None
+        is_apart = has_angle & (np.abs(freq - _middle(freq[has_angle])) > _SAME_ISLAND)
+        self._note_apart(is_apart, min(abs(seconds - self._earlier[0].seconds), 1) if self._earlier else 0)
+        now = _Sample(seconds, values, has_angle, has_angle & ~is_apart & (self._left_out_s <= 0))
         self._earlier = self._earlier or [now] * len(_SPANS)
+        self._last_two = (self._earlier[0], now)
         found = None
         for place, (span, least_degrees) in enumerate(_SPANS):
             before = self._earlier[place]
-            if abs(seconds - before.seconds) >= span:
+            has_ended = abs(seconds - before.seconds) >= span
+            if has_ended:
                 self._earlier[place] = now
-                pmus, angles = self._against_fleet(before, now)
-                if not span:
-                    self.last_movements[pmus] = angles
+            if has_ended or span < _LONGEST_SPIKE:  # a step may be undone within a second
+                pmus = np.flatnonzero(before.is_comparable & now.is_comparable)
+                angles = self._against_fleet(before, now, pmus)
                 found = found or self._as_by_a_clock(before, now, pmus, angles, np.radians(least_degrees))
         return found
 
-    def _against_fleet(self, before: _Sample, now: _Sample) -> tuple[Indices, Values]:
-        """Return the PMUs that can be compared, and how far each has turned beyond the median."""
-        pmus = np.flatnonzero(before.is_comparable & now.is_comparable)
+    def last_movements(self) -> Values:
+        """Return the radians that each PMU has moved against the fleet in the step that was just examined."""
+        movements = np.zeros(len(self._voltages))
+        if self._last_two:
+            before, now = self._last_two
+            pmus = np.flatnonzero(before.has_angle & now.has_angle)
+            movements[pmus] = self._against_fleet(before, now, pmus)
+        return movements
+
+    def _note_apart(self, is_apart: Mask, passed_s: float) -> None:
+        self._apart_s = np.where(is_apart, self._apart_s + passed_s, 0)
+        self._left_out_s = np.where(self._apart_s > _LONGEST_SPIKE, _APART_FOR, self._left_out_s - passed_s)
+
+    def _against_fleet(self, before: _Sample, now: _Sample, pmus: Indices) -> Values:
+        """Return how far each of these PMUs has turned beyond their median."""
         if len(pmus) < _FEWEST_PMUS:
-            return pmus, np.zeros(len(pmus))
+            return np.zeros(len(pmus))
         columns = self._phasors.signals.angle.start + self._voltages[pmus]
         turns = now.values[columns] - before.values[columns]
         turns = wrap_angle(turns - np.angle(np.exp(1j * turns).sum()))  # so that the median is far from ±pi
-        return pmus, wrap_angle(turns - _middle(turns))
+        return wrap_angle(turns - _middle(turns))
 
     def _as_by_a_clock(
         self, before: _Sample, now: _Sample, pmus: Indices, angles: Values, least: float

@@ -158,7 +158,7 @@ class FleetDiagnosis:
         movement = self._clock_check.examine(seconds, step.now.values, step.is_steady, is_usable)
         stands, quiet_s = self._stands[row], self._contrary_s[row]
         if stands.any():
-            self._clock_errors += self._clock_check.last_movements
+            self._clock_errors += self._clock_check.last_movements()
             quiet_s[stands] += step.seconds[stands]
         if movement:
             quiet_s[movement.pmus] = 0

@@ -13,14 +13,15 @@ from c37118 import Config
 from c37118.data_frames import read_stamp
 from c37118.timing import SECOND, describe_rate, slot_time
 from pdcd.concentrator import Concentrator
+from pdcd.diagnosis.fleet import Doubt
 from pdcd.inputs.input import Input
 from pdcd.model.quality import Condition, Fault
 from pdcd.monitoring.losses import LOSS_STATES, LossWatch
-from pdcd.monitoring.newest_frames import Faults, newest_faults
+from pdcd.monitoring.newest_frames import Faults, NewestFrame, newest_frames
 from synchrod.text import describe_duration, listing
 
 _MILDER_THAN_A_LOSS = ("ok", "off-grid", "other-rate", "skewed", "degraded")
-_DELIVERING = (*_MILDER_THAN_A_LOSS, *LOSS_STATES, "invalid", "unsynchronised")
+_DELIVERING = (*_MILDER_THAN_A_LOSS, *LOSS_STATES, "doubtful", "invalid", "unsynchronised")
 _STATE_OF = {Condition.INVALID: "invalid", Condition.UNSYNCHRONISED: "unsynchronised"}
 # So far from the host's clock, an input that is used is still named.
 _MOST_AHEAD = SECOND // 4
@@ -28,6 +29,7 @@ _MOST_AHEAD_IN_A_BURST = 2 * SECOND
 _MOST_BEHIND = 6 * SECOND
 _INPUTS_AT_A_TIME = 25  # between two turns of the event loop
 _IDS_SHOWN = 8
+_DOUBTS_SHOWN = 3
 _LONGEST_PAUSE = 3 * SECOND  # that is still part of a known loss of frames, and not yet silence
 
 _LOSS_WATCHES: WeakKeyDictionary[Input, LossWatch] = WeakKeyDictionary()
@@ -39,7 +41,7 @@ class InputCondition(NamedTuple):
     source: Input
     state: str
     problem: str  # empty when nothing is wrong
-    faults: Faults  # of its newest frame
+    newest: NewestFrame
     loss: str = ""  # one of `LOSS_STATES` while it keeps losing frames, even if `state` is a worse one
     completeness: float | None = None  # the share of its recent frames that came
 
@@ -48,6 +50,22 @@ class InputCondition(NamedTuple):
         """Whether its frames reach their slots, good or not."""
         return self.state in _DELIVERING
 
+    @property
+    def is_heard(self) -> bool:
+        """Whether frames are coming from it."""
+        return self.state not in ("down", "silent")
+
+    def with_doubts(self, doubts: Sequence[Doubt]) -> "InputCondition":
+        """Return the condition with the doubts about its PMUs' values, which the log has had already."""
+        if not (doubts and self.is_delivering):
+            return self
+        problems = [str(doubt) for doubt in doubts[:_DOUBTS_SHOWN]]
+        if len(doubts) > _DOUBTS_SHOWN:
+            problems.append(f"/status has {len(doubts) - _DOUBTS_SHOWN} more doubts")
+        state = "doubtful" if self.state in (*_MILDER_THAN_A_LOSS, *LOSS_STATES) else self.state
+        problems = [*problems, self.problem] if state == "doubtful" else [self.problem, *problems]
+        return self._replace(state=state, problem="; also, ".join(filter(None, problems)))
+
 
 def conditions(concentrator: Concentrator) -> Iterator[list[InputCondition]]:
     """Yield the inputs' conditions, a few at a time, so that the caller can let the event loop run."""
@@ -55,8 +73,8 @@ def conditions(concentrator: Concentrator) -> Iterator[list[InputCondition]]:
     for start in range(0, len(inputs), _INPUTS_AT_A_TIME):
         some = inputs[start : start + _INPUTS_AT_A_TIME]
         yield [
-            _condition_of(concentrator, source, faults)
-            for source, faults in zip(some, newest_faults(some), strict=True)
+            _condition_of(concentrator, source, newest)
+            for source, newest in zip(some, newest_frames(some), strict=True)
         ]
 
 
@@ -74,21 +92,21 @@ def sample_losses(inputs: Sequence[Input], now: int) -> None:
         watch.sample(now, config.rate, stamp_ns, source.received, source.counters.crc_errors)
 
 
-def _condition_of(concentrator: Concentrator, source: Input, faults: Faults) -> InputCondition:
+def _condition_of(concentrator: Concentrator, source: Input, newest: NewestFrame) -> InputCondition:
     watch = _LOSS_WATCHES.get(source) or LossWatch()
     loss = watch.loss
-    state, problem = _state_of(concentrator, source, faults, _LONGEST_PAUSE if loss else SECOND)
+    state, problem = _state_of(concentrator, source, newest.faults, _LONGEST_PAUSE if loss else SECOND)
     if state == "down" or (state == "silent" and watch.is_idle(time.monotonic_ns())):
-        return InputCondition(source, state, problem, faults, completeness=0.0)
+        return InputCondition(source, state, problem, newest, completeness=0.0)
     if loss is None:
-        return InputCondition(source, state, problem, faults, completeness=watch.completeness)
+        return InputCondition(source, state, problem, newest, completeness=watch.completeness)
     if state in _MILDER_THAN_A_LOSS:
         state = loss.state
         problems = [loss.problem, problem]
     else:
         problems = [problem, loss.problem]
     problem = "; also, ".join(text.removeprefix("connected, but ") for text in problems if text)
-    return InputCondition(source, state, problem, faults, loss.state, watch.completeness)
+    return InputCondition(source, state, problem, newest, loss.state, watch.completeness)
 
 
 def _state_of(concentrator: Concentrator, source: Input, faults: Faults, pause_ns: int) -> tuple[str, str]:

@@ -27,6 +27,9 @@ _INPUT = (
     *(Metric(f"pdcd_input_frames_{key}_total", "counter", key, text) for key, text in _FRAME_COUNTS.items()),
     Metric("pdcd_input_pmus_invalid", "gauge", "pmus_invalid", "Its PMUs that send no valid data now"),
     Metric("pdcd_input_pmus_unsynchronised", "gauge", "pmus_unsynchronised", "Its other PMUs with no lock"),
+    Metric(
+        "pdcd_input_pmus_doubtful", "gauge", "pmus_doubtful", "Its PMUs that fail a check of their values"
+    ),
     Metric("pdcd_input_crc_errors_total", "counter", "crc_errors", "Frames with a bad checksum"),
     Metric("pdcd_input_junk_bytes_total", "counter", "junk_bytes", "Bytes that were part of no good frame"),
     Metric("pdcd_input_connects_total", "counter", "connects", "Connections that gave a configuration"),
@@ -35,6 +38,9 @@ _INPUT = (
         "pdcd_input_clock_skew_seconds", "gauge", "clock_skew_seconds", "Time stamp minus arrival, at best"
     ),
 )
+_PMU_LABELS = {"input": "input", "id": "id", "pmu": "pmu", "station": "station"}
+_PMU = (Metric("pdcd_pmu_frequency_hertz", "gauge", "frequency", "In its newest frame, if that is valid"),)
+_DOUBT = (Metric("pdcd_pmu_doubtful", "gauge", "doubtful", "1 while the PMU fails this check of its values"),)
 _PDC = (
     Metric("pdcd_slots_total", "counter", "slots", "Slots published"),
     Metric("pdcd_slots_incomplete_total", "counter", "slots_incomplete", "Slots with an input missing"),
@@ -69,6 +75,8 @@ _PUBLISHING = (
 GROUPS = (
     MetricGroup("", {}, _PDC),
     MetricGroup("inputs", {"input": "name", "id": "id"}, _INPUT),
+    MetricGroup("pmus", _PMU_LABELS, _PMU),
+    MetricGroup("doubts", _PMU_LABELS | {"check": "check"}, _DOUBT),
     output_metrics("pdcd"),
     MetricGroup("outputs", {"output": "url", "id": "id"}, _SUBJECT),
     MetricGroup("archive", {}, _ARCHIVE),

@@ -80,8 +80,3 @@ def newest_frames(inputs: Sequence[Input]) -> list[NewestFrame]:
             judges[deviations] = _Judge(layout, deviations)
         found.update(zip(group, judges[deviations].verdicts(layout, group), strict=True))
     return [found.get(source, NewestFrame({}, ())) for source in inputs]
-
-
-def newest_faults(inputs: Sequence[Input]) -> list[Faults]:
-    """Return the faults of each input."""
-    return [frame.faults for frame in newest_frames(inputs)]

@@ -1,12 +1,18 @@
 """The concentrator's part of /status. Its keys are a public interface, and `metrics.py` reads them."""
 
 import asyncio
+import math
+from collections.abc import Sequence
 
 from pdcd.concentrator import Concentrator
+from pdcd.diagnosis.fleet import Doubt
+from pdcd.inputs.input import Input
 from pdcd.model.quality import Condition
 from pdcd.monitoring.conditions import InputCondition, conditions
 from pdcd.monitoring.losses import LOSS_STATES
 from synchrod.metrics import Status
+from synchrod.tables.cells import number_or_null
+from synchrod.text import unique_names
 from synchrod.times import format_time
 
 
@@ -17,9 +23,15 @@ def is_delivering(concentrator: Concentrator) -> bool:
 
 async def concentrator_status(concentrator: Concentrator) -> Status:
     """Return the counters of the slots, and an entry for each input and each output."""
-    inputs, is_ready = [], False
+    inputs, pmus, doubts, is_ready = [], [], [], False
     for some in conditions(concentrator):
-        inputs += [_input_status(condition, concentrator.host_offset) for condition in some]
+        for condition in some:
+            own_doubts = concentrator.value_watch.doubts.get(condition.source.timing, [])
+            inputs.append(
+                _input_status(condition.with_doubts(own_doubts), own_doubts, concentrator.host_offset)
+            )
+            pmus += _pmu_statuses(condition)
+            doubts += [_doubt_status(condition.source, doubt) for doubt in own_doubts]
         is_ready = is_ready or any(condition.is_delivering for condition in some)
         await asyncio.sleep(0)
     time_ns = concentrator.time_ns
@@ -32,6 +44,8 @@ async def concentrator_status(concentrator: Concentrator) -> Status:
         "time_jumps": concentrator.aligner.jumps,
         "wait_seconds": concentrator.counters.wait_seconds.snapshot(),
         "inputs": inputs,
+        "pmus": pmus,
+        "doubts": doubts,
         "outputs": [output.status() for output in concentrator.outputs],
     }
 
@@ -47,10 +61,34 @@ def problems_in(status: Status) -> list[str]:
     return problems
 
 
-def _input_status(condition: InputCondition, host_offset: int) -> Status:
+def _pmu_statuses(condition: InputCondition) -> list[Status]:
+    source = condition.source
+    pmus = source.config.pmus if source.config else ()
+    frequencies = condition.newest.frequencies if condition.is_heard else ()
+    return [
+        _pmu_names(source, label, pmu.station) | {"frequency": number_or_null(frequency)}
+        for pmu, label, frequency in zip(
+            pmus,
+            unique_names(str(pmu.id) for pmu in pmus),
+            frequencies or [math.nan] * len(pmus),
+            strict=True,
+        )
+    ]
+
+
+def _doubt_status(source: Input, doubt: Doubt) -> Status:
+    names = _pmu_names(source, doubt.pmu.label, doubt.pmu.config.station)
+    return names | {"check": doubt.kind, "since": doubt.since, "problem": doubt.text, "doubtful": True}
+
+
+def _pmu_names(source: Input, label: str, station: str) -> Status:
+    return {"input": source.settings.label, "id": source.settings.id, "pmu": label, "station": station}
+
+
+def _input_status(condition: InputCondition, doubts: Sequence[Doubt], host_offset: int) -> Status:
     source, timing = condition.source, condition.source.timing
-    is_heard = condition.state not in ("down", "silent")
-    flags = [fault.condition for fault in condition.faults.values()] if is_heard else []
+    is_heard = condition.is_heard
+    flags = [fault.condition for fault in condition.newest.faults.values()] if is_heard else []
     pmus = source.config.pmus if source.config else ()
     return {
         "name": source.settings.label,
@@ -71,6 +109,7 @@ def _input_status(condition: InputCondition, host_offset: int) -> Status:
         "unsynchronised": timing.unsynchronised,
         "pmus_invalid": flags.count(Condition.INVALID),
         "pmus_unsynchronised": flags.count(Condition.UNSYNCHRONISED),
+        "pmus_doubtful": len({doubt.pmu.identity for doubt in doubts}),
         "aligned": timing.window is not None,
         "late": timing.late,
         "early": timing.early,

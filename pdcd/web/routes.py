@@ -74,6 +74,7 @@ class Page:
         """Inputs become JSON a few at a time, so that a large fleet does not hold up the event loop."""
         status = await self._status()
         inputs = status.pop("inputs")
+        del status["pmus"], status["doubts"]  # long lists, and the inputs tell the page enough
         encoded_inputs = []
         for start in range(0, len(inputs), _AT_A_TIME):
             encoded_inputs += [json.dumps(_brief(entry)) for entry in inputs[start : start + _AT_A_TIME]]

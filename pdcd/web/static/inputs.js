@@ -7,6 +7,7 @@ const PMUS_IN_ROW = 4;
 const HEALTHY_FROM = 0.99; // complete
 const GROUPS = [
   ["down", "bad", ["down", "silent", "wrong-clock", "invalid"]],
+  ["doubtful", "bad", ["doubtful"]],
   ["late", "bad", ["late"]],
   ["unsynchronised", "sync", ["unsynchronised"]],
   ["with gaps", "warn", ["lossy", "corrupt", "slowed", "gaps", "filled"]],
