@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
-from c37118 import Config
+from c37118 import Config, PmuConfig
 from c37118.data_frames import read_stats
 from c37118.envelope import STAMP
+from c37118.names import FIXED_SIZE, encode_names
 from pdcd.model import quality
 
 _STAMPS_REMEMBERED = 1024
-_NAME_BYTES = 16  # of a name in CFG-2
 
 
 class Role(Enum):
@@ -89,20 +89,36 @@ def _badness(frame: bytes, config: Config) -> int:
 
 def same_meaning(one: Config, other: Config | None) -> bool:
     """Return whether a data frame reads the same under both, as under a device's CFG-2 and its CFG-3."""
-    return one is other or (other is not None and _what_cfg2_says(one) == _what_cfg2_says(other))
+    if one is other:
+        return True
+    if other is None or _layout_in_cfg2(one) != _layout_in_cfg2(other):
+        return False
+    return all(_have_same_names(ours, theirs) for ours, theirs in zip(one.pmus, other.pmus, strict=True))
 
 
-def _short(name: str) -> bytes:
-    return name.encode()[:_NAME_BYTES].decode(errors="ignore").strip().encode()
-
-
-def _what_cfg2_says(config: Config) -> object:
+def _layout_in_cfg2(config: Config) -> object:
     return replace(config, pmus=()), [
         (
-            (pmu.id, pmu.format, pmu.nominal),
-            [(_short(p.name), p.is_current, f"{p.scale:.5g}", p.angle_offset) for p in pmu.phasors],
-            [(_short(analog.name), analog.scale, analog.offset) for analog in pmu.analogs],
-            [[_short(name) for name in word.names] for word in pmu.digitals],
+            (pmu.id, pmu.format, pmu.nominal, len(pmu.digitals)),
+            [(p.is_current, f"{p.scale:.5g}", p.angle_offset) for p in pmu.phasors],
+            [(analog.scale, analog.offset) for analog in pmu.analogs],
         )
         for pmu in config.pmus
     ]
+
+
+def _have_same_names(one: PmuConfig, other: PmuConfig) -> bool:
+    """For CFG-2, most devices cut a long name. pmud and pdcd shorten it so that it stays distinct."""
+    ours, theirs = _channel_names(one), _channel_names(other)
+    if list(map(_cut, ours)) == list(map(_cut, theirs)):
+        return True
+    return encode_names(ours, cfg3=False) == encode_names(theirs, cfg3=False)
+
+
+def _channel_names(pmu: PmuConfig) -> list[str]:
+    names = [phasor.name for phasor in pmu.phasors] + [analog.name for analog in pmu.analogs]
+    return names + [name for word in pmu.digitals for name in word.names]
+
+
+def _cut(name: str) -> str:
+    return name.encode()[:FIXED_SIZE].decode(errors="ignore").strip()

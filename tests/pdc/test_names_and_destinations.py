@@ -5,6 +5,8 @@ import socket
 import subprocess
 import sys
 
+from c37118 import Codec, Config, ConfigFrame, PhasorChannel, PmuConfig
+from pdcd.inputs.redundancy import same_meaning
 from tests.protocol.test_names import NAMES, device_cfg2
 from tests.support import pdc, wire
 from tests.support.processes import PATIENCE, command, eventually
@@ -69,3 +71,9 @@ def test_pmud_shows_where_udp_data_goes(daemons, tmp_path):
     (tmp_path / "checked.toml").write_text(settings)
     assert f"data by {data_url}" in command("pmud", "check", "-c", tmp_path / "checked.toml").stdout
     assert daemons.start("pmud", settings).status()["outputs"][0]["data_to"] == [data_url]
+
+
+def test_a_path_with_shortened_names_agrees_with_one_that_has_them_whole():
+    phasors = [PhasorChannel(f"North busbar voltage {phase}") for phase in "ABC"]
+    whole = Config(7, 50, [PmuConfig(7, "", phasors)])
+    assert same_meaning(Codec().decode(Codec().encode(ConfigFrame(whole))).config, whole)
