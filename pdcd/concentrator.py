@@ -124,7 +124,7 @@ class Concentrator:
         """Have an aligner with the rate of the settings, or else of the inputs as far as they are known."""
         if self._follows_inputs:
             configs = (source.config for source in self.inputs if source.config)
-            rate = rate_for(configs, self.aligner.rate, self.settings.fill.frames_filled)
+            rate = rate_for(configs, self.aligner.rate)
             if rate != self.aligner.rate:
                 log.info("[pdc] rate is not set, so the slots follow the inputs: %d frames/s", rate)
             self.settings = self.settings.at_rate(rate)

@@ -9,20 +9,17 @@ USUAL_RATE = 50
 _HIGHEST_RATE = 240
 
 
-def rate_for(configs: Iterable[Config], present_rate: int, frames_filled: int) -> int:
-    """Return the usual rate if it suits the inputs, and else the rate that most of their PMUs have.
+def rate_for(configs: Iterable[Config], present_rate: int) -> int:
+    """Return the usual rate if it suits half of the PMUs, and else the commonest among the others.
 
-    The usual rate suits an input that leaves none of its slots absent, with gaps of `frames_filled` filled.
-    It stays if it suits half of the PMUs; or some, while it loses no frame of the others. Of equally common
-    rates, the present one stays, or else the highest is taken.
+    The usual rate suits a PMU whose frames all fall on its slots, or that has a frame for each slot. Of
+    equally common rates, the present one stays, or else the highest is taken.
     """
     pmus: Counter[int] = Counter()
     for config in configs:
         if 0 < config.rate <= _HIGHEST_RATE:
             pmus[config.rate] += len(config.pmus)
-    slower = {rate for rate in pmus if USUAL_RATE % rate == 0}
-    filled = {rate for rate in slower if USUAL_RATE // rate - 1 <= frames_filled}
-    suited = filled | {rate for rate in pmus if rate % USUAL_RATE == 0}
-    if suited and (2 * sum(pmus[rate] for rate in suited) >= pmus.total() or set(pmus) <= suited | slower):
+    unsuited = [rate for rate in pmus if USUAL_RATE % rate and rate % USUAL_RATE]
+    if 2 * sum(pmus[rate] for rate in unsuited) <= pmus.total():
         return USUAL_RATE
-    return max(pmus, key=lambda rate: (pmus[rate], rate == present_rate, rate), default=present_rate)
+    return max(unsuited, key=lambda rate: (pmus[rate], rate == present_rate, rate))

@@ -64,7 +64,7 @@ def test_field_faults_cost_a_good_stream_nothing_and_are_named(daemons):
         ),
         7: (lambda slot: wire.data(7, slot ^ 1) * 2 + wire.command(7, wire.OFF), ""),
         8: (lambda slot: b"", "no data is coming"),
-        9: (lambda slot: wire.data(9, slot, freq=0.01), "needs freq_is_deviation"),
+        9: (lambda slot: wire.data(9, slot, freq=0.01), "set freq_is_deviation = [9]"),
     }
     with contextlib.ExitStack() as stack:
         devices = {id: stack.enter_context(wire.Device(wire.cfg2(id))) for id in (1, *faults)}

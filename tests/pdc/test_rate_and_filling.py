@@ -12,25 +12,22 @@ from tests.support.processes import eventually
 
 
 @pytest.mark.parametrize(
-    ("rates", "frames_filled", "expected"),
+    ("rates", "expected"),
     [
-        ([30, 30], 0, 30),
-        ([60, 30, 30], 0, 30),
-        ([60, 30], 0, 60),
-        ([50, 60, 60], 0, 60),
-        ([25], 0, 25),
-        ([10], 3, 10),
-        ([25], 5, 50),
-        ([100], 0, 50),
-        ([50, 25, 25, 10], 0, 50),
-        ([50, 60], 0, 50),
-        ([-5, 0, 4800], 0, 50),
-        ([], 0, 50),
+        ([30, 30], 30),
+        ([60, 30, 30], 30),
+        ([60, 30], 60),
+        ([50, 60, 60], 60),
+        ([25], 50),
+        ([100], 50),
+        ([50, 25, 25, 10], 50),
+        ([50, 60], 50),
+        ([-5, 0, 4800], 50),
+        ([], 50),
     ],
 )
-def test_the_rate_of_a_fleet(rates, frames_filled, expected):
-    configs = [Config(1, rate, [PmuConfig(1, "")]) for rate in rates]
-    assert rate_for(configs, 50, frames_filled) == expected
+def test_the_rate_of_a_fleet(rates, expected):
+    assert rate_for([Config(1, rate, [PmuConfig(1, "")]) for rate in rates], 50) == expected
 
 
 def test_a_fleet_at_30_frames_a_second_is_delivered_whole_until_a_rate_is_set(daemons):

@@ -21,7 +21,7 @@ from synchrod.errors import UsageError
 from synchrod.metrics import Status
 
 #: Redundant concentrators that find the same thing agree on these, and so give it the same message ID.
-_FINDING_IDENTITY = ("state", "start", "signal", "scope", "pmus", "pair", "channel")
+_FINDING_IDENTITY = ("state", "start", "name", "signal", "scope", "pmus", "pair", "channel")
 
 
 class NatsProtocol(StreamProtocol[NatsInputSettings, NatsOutputSettings]):
