@@ -1,28 +1,22 @@
-"""The findings as the daemon shows them: in the log, among the newest notices, and as open alarms.
+"""The findings as /status shows them: the newest notices, and the open alarms.
 
 The open limits and triggers are kept here, in the daemon, and not only in the applications' process. So
 they stay in /status and in the metrics while that process is down, and the next process takes them over.
 """
 
-import asyncio
-import itertools
-import logging
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Iterator
 
 from pdcd.applications.findings import LASTING_TYPES, Key, Reading, key_of
-from pdcd.applications.wording import describe_finding, describe_notice
+from pdcd.applications.wording import describe_finding
 from pdcd.model.records import Record
 from synchrod.metrics import Status
 from synchrod.times import format_time
 
-log = logging.getLogger("pdcd")
-
 _NOTICES_KEPT = 50
 _ALARMS_LISTED = 20
-_MOST_LOGGED = 30  # findings of limits and triggers in one period; a fleet can give thousands at once
-_LOG_PERIOD = 10.0  # s
 _READINGS_LAST = 3.0  # s after the process's last report
 _SLIP_SHOWN = 300.0  # s for which a slip, which has no end, is among the alarms
 
@@ -35,14 +29,11 @@ class Board:
         self._open: dict[Key, Record] = {}  # the oldest first
         self._started: Counter[str] = Counter()  # by type
         self._readings: dict[Key, Reading] = {}
-        self._heard_at = 0.0  # monotonic time of the last report or start
+        self._heard_at = -math.inf  # monotonic time of the last report or start
         self._swings: dict[str, tuple[float, Record]] = {}  # by pair: its newest finding, and when it came
-        self._in_period = 0  # findings of limits and triggers in this period of the log
-        self._period_timer: asyncio.TimerHandle | None = None
 
     def add(self, finding: Record) -> None:
-        """Log a finding, and bring the notices and the open alarms up to date."""
-        self._log(finding)
+        """Bring the notices and the open alarms up to date."""
         self._notices.appendleft({key: value for key, value in finding.items() if key != "shape"})
         if finding["type"] == "out-of-step":
             self._swings[finding["pair"]] = (time.monotonic(), finding)
@@ -56,29 +47,6 @@ class Board:
             else:
                 self._open.pop(key, None)
 
-    def _log(self, finding: Record) -> None:
-        if finding["type"] in LASTING_TYPES:
-            if self._period_timer is None:
-                self._period_timer = asyncio.get_running_loop().call_later(_LOG_PERIOD, self.close)
-            self._in_period += 1
-            if self._in_period > _MOST_LOGGED:
-                return
-        is_calm = finding["state"] in ("revised", "ended") or finding.get("unobservable") == []
-        log.log(logging.INFO if is_calm else logging.WARNING, "%s", describe_notice(finding))
-
-    def close(self) -> None:
-        """End the log's period, and say how many findings it has left out."""
-        if self._in_period > _MOST_LOGGED:
-            log.warning(
-                "%d more starts and ends of limits and triggers are not in this log; %d are open",
-                self._in_period - _MOST_LOGGED,
-                len(self._open),
-            )
-        self._in_period = 0
-        if self._period_timer:
-            self._period_timer.cancel()
-            self._period_timer = None
-
     def take_readings(self, readings: dict[Key, Reading]) -> None:
         """Take the process's newest word on the open limits and triggers."""
         self._readings = readings
@@ -86,7 +54,7 @@ class Board:
 
     def interrupt(self) -> list[Record]:
         """Hear that the process has ended, and return the findings that the next process takes over."""
-        self._heard_at = -_READINGS_LAST
+        self._heard_at = -math.inf
         for notice in self._notices:
             if notice["type"] not in LASTING_TYPES and "end" in notice and notice["end"] is None:
                 notice["state"] = "interrupted"
@@ -122,7 +90,7 @@ class Board:
             "limits": report.get("limits", {}) | self._section("limit", limits),
             "triggers": self._section("trigger", triggers),
             "alarm_count": len(alarms),
-            "alarms": [_brief(alarm) for alarm in itertools.islice(alarms, _ALARMS_LISTED)],
+            "alarms": [_brief(alarm) for alarm in alarms[:_ALARMS_LISTED]],
             "notices": [notice | {"text": describe_finding(notice)} for notice in self._notices],
         }
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from c37118 import Config
 from pdcd.applications.board import Board
+from pdcd.applications.finding_log import FindingLog
 from pdcd.applications.keeping import Keeper
 from pdcd.applications.messages import (
     Finding,
@@ -28,7 +29,7 @@ from pdcd.applications.messages import (
     VirtualConfigs,
     VirtualFrames,
 )
-from pdcd.applications.needs import needed_signals
+from pdcd.applications.needs import Needs
 from pdcd.applications.process import WorkerProcess
 from pdcd.applications.webhook import Webhook
 from pdcd.inputs.virtual import VirtualInput
@@ -82,10 +83,8 @@ class ApplicationHost(OutputAdapter):
         self.network: Network | None = None  # for [state]; set before `plan`
         self._sink = sink
         self._announce = announce
-        self._settings = Applications()
+        self._needs = Needs(Applications())
         self._feed = Feed(self.send, is_for_output=False)
-        self._planned_for: tuple[Applications, SignalList] | None = None
-        self._needed = SignalList((), 0)
         self._columns = np.empty(0, np.intp)  # of the needed signals, in the feed's tables
         self._is_batching = False
         self._batch: Rows | None = None
@@ -94,6 +93,7 @@ class ApplicationHost(OutputAdapter):
         self._slots = self._dropped = 0
         self._report: Status = {}
         self._problem_seen_at: dict[str, float] = {}
+        self._log = FindingLog()
         self._board = Board()
         self._webhook = Webhook()
         self._keeper = Keeper()
@@ -102,10 +102,13 @@ class ApplicationHost(OutputAdapter):
 
     def plan(self, settings: Settings, sources: Sequence[Source], output_feeds: Sequence[Feed]) -> list[Feed]:
         """Return the applications' own feed, once some input has described a PMU."""
-        self._settings = settings.applications
+        if settings.applications != self._needs.settings:
+            self._needs = Needs(settings.applications)
         self._webhook.follow(settings.analytics)
         self._keeper.follow(settings.archive)
         if not any(source.pmus for source in sources):
+            if self._feed.sources:  # a limit that the settings no longer have must still end
+                self.configure(self._feed.signals)
             return []
         self._feed.plan(settings, sources, settings.pdc.wait_ms)
         self.configure(self._feed.signals)
@@ -114,14 +117,11 @@ class ApplicationHost(OutputAdapter):
     def configure(self, signals: SignalList) -> None:
         """Tell the process, if the signals or its settings have changed."""
         self._send_batch()
-        settings = self._settings
-        if self._planned_for != (settings, signals):
-            self._planned_for = (settings, signals)
-            self._needed = needed_signals(settings, signals)
-            self._columns = self._needed.map_from(signals)
-            # A prediction needs each slot's own delay.
-            self._is_batching = not (settings.virtual_ids or any(each.predict for each in settings.control))
-        self._process.follow(Plan(settings, self._needed.pmus, signals.rate, self.network))
+        settings = self._needs.settings
+        pmus, self._columns = self._needs.narrow(signals)
+        # A prediction needs each slot's own delay.
+        self._is_batching = not (settings.virtual_ids or any(each.predict for each in settings.control))
+        self._process.follow(Plan(settings, pmus, signals.rate, self.network))
 
     def send(self, table: PhasorTable) -> None:
         """Add the row's needed columns to the rows for the process, and send those when they are due."""
@@ -186,7 +186,7 @@ class ApplicationHost(OutputAdapter):
         await self._process.close()
         for record in self._board.unfinished():  # the process was down, and could not end them
             self._on_finding(record)
-        self._board.close()
+        self._log.end_period()
         await asyncio.gather(self._webhook.close(), self._keeper.close())
 
     @property
@@ -242,6 +242,7 @@ class ApplicationHost(OutputAdapter):
         self._report = status
 
     def _on_finding(self, record: Record) -> None:
+        self._log.add(record)
         self._board.add(record)
         self._announce(record)
         self._webhook.add(record)

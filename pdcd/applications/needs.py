@@ -1,13 +1,17 @@
 """Which PMUs and channels the applications of some settings read.
 
 A large fleet has tens of thousands of columns, and a limit on every frequency reads few of them. The daemon
-sends the applications' process only the signals that `needed_signals` returns. That list may have too many
+sends the applications' process only the signals that `Needs` chooses. That list may have too many
 channels, but never too few, and each signal has the same name in it as in the whole list.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
+from typing import NamedTuple
 
+import numpy as np
+
+from c37118.row import Indices
 from pdcd.model.channels import Channels, channel_names
 from pdcd.model.pmu import Pmu
 from pdcd.model.signals import SignalList
@@ -15,14 +19,6 @@ from pdcd.settings.applications import Applications
 
 #: The columns that every PMU has, whichever channels it keeps.
 _ALWAYS_THERE = frozenset({"stat", "freq", "rocof"})
-
-
-def needed_signals(settings: Applications, signals: SignalList) -> SignalList:
-    """Return all the PMUs, with only the channels that the applications may read."""
-    if len(signals.pmus) == 1:  # a column may then be named without its label
-        return signals
-    chooser = _ChannelChooser(settings)
-    return SignalList(map(chooser.narrowed, signals.pmus), signals.rate)
 
 
 def derived_pmus(settings: Applications, signals: SignalList) -> list[int]:
@@ -66,10 +62,18 @@ def _numbers(signals: SignalList, references: Iterable[str | None]) -> list[int]
     return [number for number, pmu in enumerate(signals.pmus) if pmu.label in labels]
 
 
-class _ChannelChooser:
-    """Decides which channels a PMU keeps. Columns are named without their PMU's label, in lower case."""
+class _Choice(NamedTuple):
+    whole: Pmu
+    narrowed: Pmu
+    places: Channels[int]  # of the channels that it keeps
+
+
+class Needs:
+    """Decides which channels each PMU keeps. Columns are named without their PMU's label, in lower case."""
 
     def __init__(self, settings: Applications) -> None:
+        self.settings = settings
+        self._choices: dict[str, _Choice] = {}  # by label; planning holds up the stream, so they are reused
         self._whole = _labels(_references(settings))
         self._keeps_voltages = bool(settings.events and "voltage" in settings.events.signals)
         self._named: dict[str, set[str]] = {}  # by label: the columns that limits name
@@ -82,15 +86,38 @@ class _ChannelChooser:
                 self._named.setdefault(label.strip(), set()).add(column.casefold())
         self._may_match = cache(self._has_an_ending)
 
+    def narrow(self, signals: SignalList) -> tuple[list[Pmu], Indices]:
+        """Return the PMUs with only the channels that may be read, and their columns in `signals`."""
+        if len(signals.pmus) == 1:  # a column may then be named without its label
+            return list(signals.pmus), np.arange(signals.width)
+        old, self._choices = self._choices, {}
+        chosen: list[int] = []
+        for pmu, spans in zip(signals.pmus, signals.spans, strict=True):
+            choice = old.get(pmu.label)
+            if choice is None or choice.whole != pmu:
+                choice = self._choose(pmu)
+            self._choices[pmu.label] = choice
+            for span in (spans.magnitudes, spans.angles):
+                chosen += [span.start + place for place in choice.places.phasors]
+            chosen += [spans.analogs.start + place for place in choice.places.analogs]
+            chosen += [spans.digitals.start + place for place in choice.places.digitals]
+        is_needed = np.zeros(signals.width, bool)
+        for columns in (signals.stat, signals.freq, signals.rocof, chosen):
+            is_needed[columns] = True
+        return [choice.narrowed for choice in self._choices.values()], np.flatnonzero(is_needed)
+
     def _has_an_ending(self, column: str) -> bool:
         """An ending may be longer than the column, and reach into the label."""
         return any(f".{column}".endswith(ending) or ending.endswith(f".{column}") for ending in self._endings)
 
-    def narrowed(self, pmu: Pmu) -> Pmu:
-        """Return the PMU with the channels that it keeps."""
+    def _choose(self, pmu: Pmu) -> _Choice:
+        config = pmu.config
+        all_places = Channels[int](
+            range(len(config.phasors)), range(len(config.analogs)), range(len(config.digitals))
+        )
         if pmu.label in self._whole:
-            return pmu
-        config, names = pmu.config, channel_names(pmu.config)
+            return _Choice(pmu, pmu, all_places)
+        names = channel_names(config)
         named = self._named.get(pmu.label, set())
         found = set(_ALWAYS_THERE)
 
@@ -105,11 +132,12 @@ class _ChannelChooser:
             if is_needed(f"{name}.mag", f"{name}.ang") or (self._keeps_voltages and not phasor.is_current)
         ]
         analogs = [place for place, name in enumerate(names.analogs) if is_needed(f"{name}.value")]
-        digitals = range(len(config.digitals)) if is_needed(*names.digitals) else ()  # named by their places
-        narrowed = pmu.with_channels(Channels(phasors, analogs, digitals))
+        digitals = all_places.digitals if is_needed(*names.digitals) else ()  # named by their places
+        places = Channels(phasors, analogs, digitals)
+        narrowed = pmu.with_channels(places)
         # A blank or repeated name depends on the other channels, and so does the hint for a misspelt name.
         new_names = channel_names(narrowed.config)
         kept_names = [*(names.phasors[p] for p in phasors), *(names.analogs[p] for p in analogs)]
         if [*new_names.phasors, *new_names.analogs] != kept_names or not named <= found:
-            return pmu
-        return narrowed
+            return _Choice(pmu, pmu, all_places)
+        return _Choice(pmu, narrowed, places)

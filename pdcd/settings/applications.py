@@ -5,7 +5,7 @@ from collections import Counter
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, StringConstraints, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, model_validator
 
 from pdcd.settings.state import StateSettings
 from synchrod.settings import AnyCase, LocalPath, Section, StreamId, Text
@@ -33,16 +33,20 @@ def _check_subject(name: str) -> str:
     return name
 
 
-def _check_webhook(url: str) -> str:
-    """The message must not repeat the URL, which may hold a secret."""
+def _check_webhook(url: object) -> object:
+    """This comes before pydantic's own check, whose message would repeat a value that may hold a secret."""
+    if not isinstance(url, str) or not _is_web_url(url.strip()):
+        raise ValueError("should be one URL, such as http://127.0.0.1:9000/findings")
+    return url
+
+
+def _is_web_url(url: str) -> bool:
     try:
         parts = urlsplit(url)
-        is_valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+        has_address = bool(parts.hostname) and parts.port != 0
     except ValueError:
-        is_valid = False
-    if not is_valid or not url.isprintable() or " " in url:
-        raise ValueError("should be a URL such as http://127.0.0.1:9000/findings")
-    return url
+        return False
+    return has_address and parts.scheme in ("http", "https") and url.isprintable() and " " not in url
 
 
 Subject = Annotated[Text, AfterValidator(_check_subject)]
@@ -57,7 +61,7 @@ class AnalyticsSettings(Section):
     virtual_id: StreamId | None = None
     log: LocalPath | None = None
     subject: Subject | None = None
-    webhook: Annotated[Text, AfterValidator(_check_webhook)] | None = Field(default=None, repr=False)
+    webhook: Annotated[str, BeforeValidator(_check_webhook)] | None = Field(default=None, repr=False)
     use_modified: bool = False
     use_unsynchronised: bool = False
     substations: dict[Name, tuple[Text, ...]] = Field(default_factory=dict)

@@ -1,16 +1,19 @@
 """Limits and triggers in the daemon and in the offline commands."""
 
+import csv
 import json
 import logging
 import os
 import signal
+from pathlib import Path
 
 import pytest
 
 from benchmarks.daemons import children
 from pdcd.applications.board import Board
+from pdcd.applications.finding_log import FindingLog
 from tests.analytics.test_limits import LOW, Bench
-from tests.support import pdc
+from tests.support import pdc, wire
 from tests.support.grids import members
 from tests.support.pdc import answer
 from tests.support.processes import command, eventually
@@ -82,16 +85,37 @@ def test_a_log_alone_gets_triggers_and_a_left_out_pmu_is_named(daemons):
 async def test_a_thousand_at_once_all_show_and_do_not_flood_the_log(caplog):
     caplog.set_level(logging.INFO)
     bench = Bench(members(1000, 10), limit=[LOW | {"signal": "*.freq"}]).feed(6, freq=59).feed(1, freq=58)
-    board = Board()
+    board, log = Board(), FindingLog()
     for finding in bench.notices:
+        log.add(finding)
         board.add(finding)
     board.take_readings(bench.engine.readings())
-    board.close()
+    log.add(Bench().feed(1, stat=0x0800).notices[0])
+    log.end_period()
     status = board.status({})
     assert (len(status["notices"]), len(status["alarms"]), status["alarm_count"]) == (50, 20, 1000)
     assert [(each["value"], each["worst"]) for each in status["limits"]["open"]] == [(58, 58)] * 1000
-    assert len(caplog.messages) == 31
-    assert caplog.messages[-1].startswith("970 more starts and ends")
+    assert len(caplog.messages) == 32
+    assert "has triggered" in caplog.messages[-2]
+    assert caplog.messages[-1].startswith("970 more starts and ends of limits")
+
+
+def test_a_burst_of_findings_is_delivered_whole_beside_the_stream(daemons):
+    with steered(1, phasors=1000) as (device,), Receiver() as receiver:
+        rest = f'{pdc.OUTPUT}[analytics]\nwebhook = "{receiver.origin}"\n'
+        rest += '[[limit]]\nname = "sag"\nsignal = "*.mag"\nbelow = 200\n'
+        daemon = pdc.start(daemons, pdc.table(device), rest=rest)
+        with wire.Consumer(daemon.port, 100) as consumer:
+            consumer.start()
+            device.values = {"phasors": ((100.0, 0.5),) * 1000}
+            slots = [wire.slot_of(raw) for raw in consumer.take(100)]
+        eventually(lambda: len(receiver.taken) == 1000)
+        assert daemon.get("/metrics")[1].count("\npdcd_limit_open{") == 1000
+        assert daemon.stop() == 0
+    assert slots == list(range(slots[0], slots[0] + 100))
+    assert [each["signal"] for each in receiver.taken[:1000]] == [f"1.V{n}.mag" for n in range(1000)]
+    assert 30 <= daemon.log.count(" sag: ") <= 60
+    assert "more starts and ends of limits" in daemon.log
 
 
 def recording(folder, stat):
@@ -131,6 +155,18 @@ def test_the_offline_commands_name_the_option_that_admits_a_recording(stat, opti
     done = command("pdcd", "analyse", path, "-c", settings)
     assert ("triggered" in done.stdout, "7.freq" in done.stdout, option in done.stderr) == (True, False, True)
     assert len(answer("analyse", path, "-c", settings, option, "--json")) == 2
+
+
+def test_a_state_from_unsynchronised_blocks_says_so(tmp_path):
+    network = Path(__file__).parents[2] / "deploy" / "compose" / "grid.m"
+    settings = tmp_path / "s.toml"
+    settings.write_text(f'[state]\nnetwork = "{network}"\nphasor = [{{ channel = "7.V", bus = 1 }}]\n')
+    lines = [f"2026-01-01T00:00:00.{slot}Z,{0x2000 if slot < 5 else 0},132790,0" for slot in range(10)]
+    (path := tmp_path / "t.csv").write_text("\n".join(["time,7.stat,7.V.mag,7.V.ang", *lines]))
+    done = command("pdcd", "state", path, "-c", settings)
+    assert "5 blocks of PMU 7 are unsynchronised" in done.stderr
+    rows = csv.DictReader(answer("state", path, "-c", settings, "--use-unsynchronised").splitlines())
+    assert [int(row["bus1.stat"]) for row in rows] == [0x2200] * 5 + [0x0200] * 5
 
 
 def test_check_says_what_a_limit_does(tmp_path):

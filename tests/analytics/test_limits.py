@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from c37118 import AnalogChannel, PhasorChannel
 from pdcd.applications import limit_signals
 from pdcd.applications.engine import Engine
-from pdcd.applications.needs import needed_signals
+from pdcd.applications.needs import Needs
 from pdcd.model.signals import SignalList
 from pdcd.model.table import PhasorTable
 from pdcd.settings.applications import Applications
@@ -294,7 +294,9 @@ def test_only_the_needed_channels_go_to_the_process(settings, kept):
     one, two, three = members(3, 10)
     config = replace(three.config, phasors=[PhasorChannel("V")] * 2, analogs=[AnalogChannel("T")])
     whole = SignalList([one, two, replace(three, config=config)], 10)
-    needed = needed_signals(Applications.model_validate(settings), whole)
+    needs = Needs(Applications.model_validate(settings))
+    needs.narrow(SignalList([two, three], 10))
+    pmus, columns = needs.narrow(whole)
+    needed = SignalList(pmus, 10)
     assert [" ".join(each.name for each in (*pmu.phasors, *pmu.analogs)) for pmu in needed.configs] == kept
-    columns = needed.map_from(whole)
     assert all(whole.find(signal.name).column == columns[signal.column] for signal in needed)

@@ -92,10 +92,11 @@ async def test_the_oldest_go_from_a_full_queue_and_the_rest_follow_a_new_url(mon
         ("127.0.0.1:9/secret", 2),
         ("http://me:secret/@127.0.0.1/", 2),
         ("http://127.0.0.1/a secret", 2),
+        (["http://127.0.0.1/secret"], 2),
     ],
 )
 def test_check_shows_no_secret(url, status, tmp_path):
-    (path := tmp_path / "s.toml").write_text(f'[[input]]\nurl = 1\nid = 1\n[analytics]\nwebhook = "{url}"\n')
+    (path := tmp_path / "s.toml").write_text(f"[[input]]\nurl = 1\nid = 1\n[analytics]\nwebhook = {url!r}\n")
     done = command("pdcd", "check", "-c", path)
     said = (done.stdout + done.stderr).replace(str(tmp_path), "")
     assert (done.returncode, "webhook" in said, "secret" in said) == (status, True, False)

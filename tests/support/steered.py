@@ -8,12 +8,12 @@ from tests.support import pdc, wire
 
 
 @contextlib.contextmanager
-def steered(count):
+def steered(count, phasors=1):
     """Yields the devices. Each sends with its `values`, the options of `wire.data`; with None, nothing."""
     with contextlib.ExitStack() as stack:
-        devices = [stack.enter_context(wire.Device(wire.cfg2(id))) for id in range(1, count + 1)]
+        devices = [stack.enter_context(wire.Device(wire.cfg2(id, phasors))) for id in range(1, count + 1)]
         for device in devices:
-            device.values = {}
+            device.values = {"phasors": ((230.0, 0.5),) * phasors}
         stop = threading.Event()
 
         def send():
