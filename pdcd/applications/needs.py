@@ -14,7 +14,7 @@ import numpy as np
 from c37118.row import Indices
 from pdcd.model.channels import Channels, channel_names
 from pdcd.model.pmu import Pmu
-from pdcd.model.signals import SignalList
+from pdcd.model.signals import SignalList, label_of
 from pdcd.settings.applications import Applications
 
 #: The columns that every PMU has, whichever channels it keeps.
@@ -54,7 +54,7 @@ def _references(settings: Applications) -> Iterator[str | None]:
 
 
 def _labels(references: Iterable[str | None]) -> set[str]:
-    return {reference.partition(".")[0].strip() for reference in references if reference}
+    return {label_of(reference) for reference in references if reference}
 
 
 def _numbers(signals: SignalList, references: Iterable[str | None]) -> list[int]:

@@ -5,6 +5,7 @@ they outlast a restart, and an operator releases data by deleting its line. The 
 and retention reads it.
 """
 
+import logging
 import os
 import threading
 from bisect import bisect_left
@@ -15,6 +16,8 @@ from typing import NamedTuple
 
 from c37118.timing import SECOND
 from synchrod.times import END_OF_SOC_NS, format_time, parse_time
+
+log = logging.getLogger("pdcd")
 
 FILE_NAME = "kept.txt"
 _HEADING = "# Retention spares the segments with these times. Delete a line to release its data.\n"
@@ -124,7 +127,10 @@ class KeptWriter:
             add_periods(self.folder, periods)
             self.problem = ""
         except OSError as error:
-            self.problem = f"cannot write {self.folder / FILE_NAME}: {error.strerror}"
+            problem = f"cannot write {self.folder / FILE_NAME}: {error.strerror}"
+            if problem != self.problem:
+                log.error("archive: %s", problem)
+            self.problem = problem
             self.add(*periods)
 
     def close(self) -> None:

@@ -12,6 +12,7 @@ import pytest
 from benchmarks.daemons import children
 from pdcd.applications.board import Board
 from pdcd.applications.finding_log import FindingLog
+from tests.analytics.test_derived import slipping, watched
 from tests.analytics.test_limits import LOW, Bench
 from tests.support import pdc, wire
 from tests.support.grids import members
@@ -98,6 +99,37 @@ async def test_a_thousand_at_once_all_show_and_do_not_flood_the_log(caplog):
     assert len(caplog.messages) == 32
     assert "has triggered" in caplog.messages[-2]
     assert caplog.messages[-1].startswith("970 more starts and ends of limits")
+
+
+def test_the_gravest_alarms_come_first_and_a_warning_lasts_while_its_pair_warns():
+    def kinds(report):
+        return [alarm["type"] for alarm in board.status(report)["alarms"]]
+
+    board = Board()
+    warning, slip = watched(slipping()).findings
+    for finding in [*Bench(limit=[LOW]).feed(6, freq=59, stat=0x0800).notices, warning]:
+        board.add(finding)
+    common = {"start": slip["start"], "end": None}
+    oscillation = {"type": "oscillation", "frequency": 1, "least_damping_percent": 0, "column": "1.freq"}
+    event = {"type": "event", "signal": "voltage", "scope": "local", "pmus": [1], "substations": []}
+    report = {
+        "pairs": [{"name": "line", "warning": True}],
+        "modes": {"alarm": oscillation | common},
+        "events": {"active": [event | common]},
+    }
+    assert kinds(report) == ["out-of-step", "oscillation", "limit", "event", "trigger"]
+    assert kinds({}) == ["limit", "trigger"]
+    board.add(slip)
+    assert kinds({}) == ["out-of-step", "limit", "trigger"]
+
+
+def test_a_limit_judges_corrected_and_computed_phasors(daemons):
+    rest = f'{pdc.OUTPUT}[[correction]]\nchannel = "2.V1"\ngain = 2.0\n'
+    rest += '[[computed]]\nchannel = "2.S"\nsum = ["2.V0", "2.V1"]\n'
+    rest += '[[limit]]\nname = "high"\nsignal = "*.S.mag"\nabove = 600\n'
+    with steered(2, phasors=2) as devices:
+        daemon = pdc.start(daemons, *map(pdc.table, devices), rest=rest)
+        daemon.wait_for_log("high: 2.S.mag above 600 V, at worst 690 V")
 
 
 def test_a_burst_of_findings_is_delivered_whole_beside_the_stream(daemons):
