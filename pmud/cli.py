@@ -16,7 +16,7 @@ app = cli.make_app(
         "pmud estimate mains.wav -o phasors.csv",
         "pmud compliance --estimator pm",
     ),
-    "A kind of source, such as iio or sv. Default: the simulator.",
+    "A kind of source, such as iio or sv; or miswired. Default: the simulator.",
 )
 
 _ESTIMATOR_HELP = "p (fast), m (filtered), pm (both), or another that pmud estimators lists."

@@ -1,4 +1,4 @@
-"""`pdcd demo`: two pmud processes, one lossy link and a concentrator, all on loopback."""
+"""`pdcd demo`: two pmud processes with some faults, and a concentrator, all on loopback."""
 
 import asyncio
 import contextlib
@@ -44,13 +44,21 @@ during = {{ duration = 20, every = 30 }}
 [clock]
 kind = "simulated"
 {clock}
+{faults}
 [[output]]
 url = "tcp://127.0.0.1:0"
 """
 _OUTAGE = "outage = { at = 22, duration = 5, every = 30 }"
+_SAG = "[[source.step]]\nat = 12\nmagnitude = -0.06\n[[source.step]]\nat = 120\nmagnitude = 0.06"
+_SWAPPED_CURRENTS = "".join(
+    f'[[channel]]\ninput = "{wire}"\nname = "{name}"\nphase = "{name[1]}"\n'
+    for wire, name in zip("VA VB VC IA IC IB".split(), "VA VB VC IA IB IC".split(), strict=True)
+)
 _PMUS = (
-    {"id": 1, "station": "NORTH", "rms": 132_790.0, "phase": 12.0, "ppm": 20, "swing": 0.6, "clock": _OUTAGE},
-    {"id": 2, "station": "SOUTH", "rms": 131_150.0, "phase": 0.0, "ppm": -35, "swing": 2.0, "clock": ""},
+    {"id": 1, "station": "NORTH", "rms": 132_790.0, "phase": 12.0, "ppm": 20, "swing": 0.6}
+    | {"clock": _OUTAGE, "faults": ""},
+    {"id": 2, "station": "SOUTH", "rms": 131_150.0, "phase": 0.0, "ppm": -35, "swing": 2.0}
+    | {"clock": "", "faults": f"{_SAG}\n{_SWAPPED_CURRENTS}"},
 )
 # Ends pmud when its standard input closes, so that it cannot outlive a demo that was killed.
 _LAUNCHER = (
@@ -83,6 +91,7 @@ async def run_demo(seconds: float | None) -> None:
                 "modes": {"window_s": 4, "step_s": 2, "order": 2, "min_amplitude": 0.002},
                 "pair": [{"name": "NORTH to SOUTH", "between": ["1", "2"]}],
                 "flow": [{"name": "NORTH feeder", "voltage": "1", "current": "1"}],
+                "limit": [{"name": "low voltage", "signal": "*.VA.mag", "below": 126_000, "for_s": 1}],
                 "http": {"listen": f"{LOOPBACK}:{_if_free(9420)}"},
             }
         )
@@ -91,9 +100,8 @@ async def run_demo(seconds: float | None) -> None:
         url = daemon.concentrator.outputs[0].adapter.address
         print(f"For openPDC: IEEE C37.118.2-2011 over TCP at {url}, ID {STREAM_ID}")
         print(f"The live page: http://{daemon.http.address}/ (also /metrics and /status)")
-        print(
-            "On purpose, SOUTH's link drops frames, and twice a minute the grid swings and NORTH loses GPS."
-        )
+        print("On purpose, SOUTH is miswired, its link drops frames, and its voltage sags for a while.")
+        print("Twice a minute, the grid swings and NORTH loses GPS.")
         print("Ctrl-C ends the demo.", flush=True)
         client = await stack.enter_async_context(Client(url, STREAM_ID))
         with contextlib.suppress(TimeoutError):

@@ -3,7 +3,9 @@
 import cmath
 import json
 import math
+import re
 import struct
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -234,3 +236,21 @@ def test_check_says_what_each_does_and_an_export_warns_of_a_wrong_name(tmp_path)
 def test_a_wrong_entry_is_refused_with_its_cause(tmp_path, text, cause):
     with pytest.raises(UsageError, match=cause):
         load_settings(saved(tmp_path, text), OfflineSettings)
+
+
+def test_the_manual_takes_its_miswired_pmu_from_the_warning_to_right_values(daemons):
+    root = Path(__file__).parents[2]
+    corrections = re.search(r"```toml\n(.*?)```", (root / "docs" / "corrections.md").read_text(), re.S)[1]
+    pmud = daemons.start("pmud", command("pmud", "example", "miswired").stdout.replace(":4712", ":0"))
+    daemon = daemons.pdcd({7: pmud.port})
+    daemon.wait_for_log(re.escape("two phases are probably swapped (VA 80 kV at 0°, VB 80 kV at 120°"))
+    daemon.reload("[http]", f"{corrections}[http]")
+    daemon.wait_for_log('passes the check "swapped-phases" again')
+    with wire.Consumer(daemon.port, 100) as consumer:
+        consumer.start()
+        phasors = phasors_in(next(raw for raw in iter(consumer.read, b"") if pdc.stats(raw, 1)[0] < ERROR), 7)
+    sizes_and_angles = [(80e3, 0), (80e3, -120), (80e3, 120), (400, -30), (400, -150), (400, 90), (80e3, 0)]
+    expected = [
+        cmath.rect(size, cmath.phase(phasors[0]) + math.radians(deg)) for size, deg in sizes_and_angles
+    ]
+    assert phasors == pytest.approx(expected, rel=1e-3)

@@ -43,7 +43,7 @@ def address(daemon):
     return daemon.wait_for_log(r"the page on (\S+)\n")[0]
 
 
-def test_the_demo_has_a_gap_a_lost_lock_and_an_oscillation(page):
+def test_the_demo_has_a_gap_a_lost_lock_an_oscillation_a_miswired_pmu_and_an_alarm(page):
     with subprocess.Popen([sys.executable, "-m", "pdcd", "demo"], stdout=subprocess.PIPE, text=True) as demo:
         try:
             page.goto(re.search(r"http\S+", demo.stdout.readline() + demo.stdout.readline())[0])
@@ -55,6 +55,8 @@ def test_the_demo_has_a_gap_a_lost_lock_and_an_oscillation(page):
             expect(page.locator("#findings")).to_contain_text("oscillation at 0.80 Hz")
             south = page.locator("#inputs tr", has_text="SOUTH")
             expect(south).to_contain_text(re.compile(r"[89]\d\.\d\d %"))
+            expect(south).to_contain_text(re.compile("doubtful.*two phases are probably swapped .IA"))
+            expect(page.locator("#alarms")).to_contain_text("low voltage")
             expect(page.locator("#outputs td").last).to_contain_text("127.0.0.1:")
             page.set_viewport_size({"width": 360, "height": 740})
             expect(page.locator("#frequency .uplot")).to_have_css("width", "318px")
