@@ -1,7 +1,7 @@
 /* The load for benchmarks/fleet.py, in C so that it leaves the concentrator its core.
  *
  *   fleet pmus             Plays any PMU that is asked for: 8 float phasors at 60 frames/s, all on one port, which it prints.
- *                          Then it reads one line: SECONDS CLIENTS_EACH PORT... (outputs, with IDs from 1).
+ *                          Then it reads one line: SECONDS GOOD_STAT CLIENTS_EACH PORT... (outputs, with IDs from 1).
  *                          It prints "start", measures, prints "end" and a line of JSON, and ends.
  *   fleet read COUNT PORT  The yardstick: epoll, recv and CRC on COUNT connections, and nothing else.
  */
@@ -28,6 +28,7 @@ struct peer {
 static struct peer peers[MOST];
 static uint16_t crc_table[256];
 static int poller, highest;
+static uint32_t good_stat; /* of a block that has come through */
 static int64_t first_slot, slots, sent, good, bad, last_sent_at[1024];
 static int64_t *delays; /* for each slot: from its last frame in to its last frame out */
 
@@ -127,7 +128,7 @@ static void consume(struct peer *peer, int size) {
         int64_t slot = get(frame + 6, 4) * (int64_t)RATE + (get(frame + 11, 3) * (int64_t)RATE + 500000) / 1000000;
         if (frame[1] != 0x01 || slot < first_slot || slot >= first_slot + slots) continue;
         delays[slot - first_slot] = now_ns(CLOCK_MONOTONIC) - last_sent_at[slot % 1024];
-        for (int block = 14; block < length - 2; block += BLOCK) good += get(frame + block, 2) == 0 && get(frame + block + 2, 4) == 0x43660000;
+        for (int block = 14; block < length - 2; block += BLOCK) good += get(frame + block, 2) == good_stat && get(frame + block + 2, 4) == 0x43660000;
     }
     memmove(peer->buffer, peer->buffer + at, peer->held -= at);
 }
@@ -150,6 +151,7 @@ static void begin(int64_t slot) {
     if (!fgets(line, sizeof line, stdin)) exit(1);
     epoll_ctl(poller, EPOLL_CTL_DEL, 0, NULL);
     slots = RATE * strtol(rest, &rest, 10), first_slot = slot + RATE;
+    good_stat = strtol(rest, &rest, 10);
     delays = calloc(slots, sizeof *delays);
     for (int each = strtol(rest, &rest, 10), id = 1, port; (port = strtol(rest, &rest, 10)); id++)
         for (int client = 0; client < each; client++) peers[subscribe(port, id)].buffer = malloc(1 << 18);

@@ -1,6 +1,6 @@
 """pdcd under a fleet of PMUs, beside a bare C reader of the same load. Needs a C compiler and two cores.
 
-`python -m benchmarks.fleet [cost|latency|scaling|page|largest]...`; with no argument, all of them.
+`python -m benchmarks.fleet [cost|supervision|latency|scaling|page|largest]...`; with no argument, all of them.
 """
 
 import json
@@ -8,6 +8,7 @@ import math
 import os
 import resource
 import socket
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -24,6 +25,7 @@ from urllib.parse import urlencode
 from benchmarks.daemons import children, cpu_seconds, daemon, peak_megabytes
 
 RATE = 60
+MODIFIED = 0x0200  # STAT of a corrected block, and of a filled one
 MOST_PER_OUTPUT = 300  # so that each has a CFG-2 too
 
 
@@ -43,12 +45,14 @@ class Load:
         self._orders, self._answers = process.stdin, process.stdout
         self.port = int(self._answers.readline())
 
-    def measure(self, pid: int, pmus: int, seconds: int, clients: int, ports: list[int]) -> Result:
+    def measure(
+        self, pid: int, pmus: int, seconds: int, clients: int, ports: list[int], stat: int = 0
+    ) -> Result:
         os.sched_setaffinity(pid, core := {max(os.sched_getaffinity(0))})
         time.sleep(3 + pmus / 400)  # for every link to come up
         for child in children(pid):
             os.sched_setaffinity(child, core)
-        print(seconds, clients, *ports, file=self._orders, flush=True)
+        print(seconds, stat, clients, *ports, file=self._orders, flush=True)
         self._answers.readline()
         before = cpu_seconds(pid)
         self._answers.readline()
@@ -101,8 +105,9 @@ class Rig:
             settings += "".join(f"[[input]]\nurl = {load.port}\nid = {id}\n" for id in range(1, pmus + 1))
             for id in range(1, outputs + 1):
                 settings += f"[[output]]\nurl = 0\nid = {id}\npmus = {list(range(id, pmus + 1, outputs))}\n"
+            stat = MODIFIED if "[[correction]]" in more else 0
             with daemon("pdcd", settings + more, tree) as running:
-                return load.measure(running.pid, pmus, seconds, clients, running.ports)
+                return load.measure(running.pid, pmus, seconds, clients, running.ports, stat)
 
 
 def show(name: str, result: Result) -> None:
@@ -123,6 +128,23 @@ def cost(rig: Rig) -> bool:
     ratio = 2 * ours.us_per_frame / (before.us_per_frame + after.us_per_frame)
     print(f"ratio {ratio:.2f}; targets: at most 2, nothing lost, 300 MB")
     return ratio <= 2 and not ours.lost and ours.megabytes <= 300
+
+
+def supervision(rig: Rig) -> bool:
+    """Runs with and without take turns, and each pair gives a ratio."""
+    plain = '[checks]\nignore = "*"\n'
+    supervised = '[[limit]]\nname = "frequency"\nsignal = "*.freq"\nbelow = 59.5\nabove = 60.5\n'
+    supervised += "".join(
+        f'[[correction]]\nchannel = "{id}.V1"\ngain = 1.01\nangle_deg = 0.5\n' for id in range(1, 1001)
+    )
+    ratios, lost = [], 0
+    for _ in range(5):
+        show("pdcd, 1000 PMUs, no checks", without := rig.pdcd(1000, 12, fill="none", more=plain))
+        show("with checks, corrections, a limit", result := rig.pdcd(1000, 12, fill="none", more=supervised))
+        ratios.append(result.us_per_frame / without.us_per_frame)
+        lost += result.lost
+    print(f"ratios {' '.join(f'{ratio:.2f}' for ratio in ratios)}; target: a median of at most 1.1")
+    return statistics.median(ratios) <= 1.1 and not lost
 
 
 def latency(rig: Rig) -> bool:
@@ -188,7 +210,7 @@ def largest(rig: Rig) -> bool:
 
 
 def main() -> int:
-    parts = {part.__name__: part for part in (cost, latency, scaling, page, largest)}
+    parts = {part.__name__: part for part in (cost, supervision, latency, scaling, page, largest)}
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with tempfile.TemporaryDirectory() as folder:
         rig = Rig(Path(folder))

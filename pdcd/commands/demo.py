@@ -49,10 +49,10 @@ kind = "simulated"
 url = "tcp://127.0.0.1:0"
 """
 _OUTAGE = "outage = { at = 22, duration = 5, every = 30 }"
-_SAG = "[[source.step]]\nat = 12\nmagnitude = -0.06\n[[source.step]]\nat = 120\nmagnitude = 0.06"
+_SAG = "[[source.step]]\nat = 12\nmagnitude = -0.06\n[[source.step]]\nat = 120\nmagnitude = 0.064"
 _SWAPPED_CURRENTS = "".join(
     f'[[channel]]\ninput = "{wire}"\nname = "{name}"\nphase = "{name[1]}"\n'
-    for wire, name in zip("VA VB VC IA IC IB".split(), "VA VB VC IA IB IC".split(), strict=True)
+    for wire, name in {"VA": "VA", "VB": "VB", "VC": "VC", "IA": "IA", "IC": "IB", "IB": "IC"}.items()
 )
 _PMUS = (
     {"id": 1, "station": "NORTH", "rms": 132_790.0, "phase": 12.0, "ppm": 20, "swing": 0.6}
