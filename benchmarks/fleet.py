@@ -1,6 +1,6 @@
 """pdcd under a fleet of PMUs, beside a bare C reader of the same load. Needs a C compiler and two cores.
 
-`python -m benchmarks.fleet [cost|supervision|latency|scaling|page|largest]...`; with no argument, all of them.
+`python -m benchmarks.fleet [cost|supervision|latency|scaling|page|largest]...`; by default, all of them.
 """
 
 import json

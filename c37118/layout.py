@@ -21,6 +21,8 @@ __all__ = ["Layout", "Values", "wrap_angle"]
 
 _ABSENT_INTEGER = -32768
 _FLOAT, _SIGNED, _UNSIGNED = ">f4", ">i2", ">u2"
+_WORDS_OF = {_FLOAT: 2, _SIGNED: 1, _UNSIGNED: 1}
+_SECTIONS = {name: number for number, name in enumerate(BlockSpans._fields)}
 _RANGES = {_SIGNED: (-32767, 32767), _UNSIGNED: (0, 65535)}
 
 
@@ -63,28 +65,31 @@ class Layout(RowLayout):
         self._turned = self.angle.start + np.flatnonzero(self._offset[self.angle])
 
     def _map_words(self, offsets: Sequence[int]) -> None:
-        columns: dict[str, list[int]] = {_FLOAT: [], _SIGNED: [], _UNSIGNED: []}
-        words: dict[str, list[int]] = {_FLOAT: [], _SIGNED: [], _UNSIGNED: []}
-        counts_per_unit = []
-        for pmu, spans, offset in zip(self.pmus, self.spans, offsets, strict=True):
-            word = offset // 2
-            for column, wire_type, per_unit in _wire_fields(pmu, spans):
-                length = 2 if wire_type == _FLOAT else 1
-                columns[wire_type].append(column)
-                words[wire_type] += range(word, word + length)
-                word += length
+        """Blocks of one shape differ only in where they begin, so each shape is worked out once."""
+        by_shape: dict[tuple[int, int, int, int], list[int]] = {}
+        for number, pmu in enumerate(self.pmus):
+            shape = (int(pmu.format), len(pmu.phasors), len(pmu.analogs), len(pmu.digitals))
+            by_shape.setdefault(shape, []).append(number)
+        first_columns, first_words = self.first_columns(), np.array(offsets, np.intp) // 2
+        columns: dict[str, list[Indices]] = {key: [np.empty(0, np.intp)] for key in _WORDS_OF}
+        words: dict[str, list[Indices]] = {key: [np.empty(0, np.intp)] for key in _WORDS_OF}
+        counts_per_unit = [np.empty(0, np.intp)]
+        for numbers in by_shape.values():
+            for wire_type, (sections, places, own_words, per_unit) in _field_arrays(self.pmus[numbers[0]]):
+                columns[wire_type].append((first_columns[numbers][:, sections] + places).ravel())
+                words[wire_type].append((first_words[numbers, np.newaxis] + own_words).ravel())
                 if wire_type == _SIGNED:
-                    counts_per_unit.append(per_unit)
+                    counts_per_unit.append(np.tile(per_unit, len(numbers)))
         # In column order, so that the floats are usually one slice of a row.
         self._columns: dict[str, Indices] = {}
         self._words: dict[str, Indices] = {}
-        for key, found in columns.items():
+        for key, length in _WORDS_OF.items():
+            found = np.concatenate(columns[key])
             order = np.argsort(found)
-            self._columns[key] = np.array(found, np.intp)[order]
-            self._words[key] = (
-                np.array(words[key], np.intp).reshape(-1, 2 if key == _FLOAT else 1)[order].ravel()
-            )
-        self._counts_per_unit = np.array(counts_per_unit)[np.argsort(columns[_SIGNED])]
+            self._columns[key] = found[order]
+            self._words[key] = (np.concatenate(words[key])[order, np.newaxis] + np.arange(length)).ravel()
+            if key == _SIGNED:
+                self._counts_per_unit = np.concatenate(counts_per_unit)[order]
         floats = self._columns[_FLOAT]
         is_one_run = len(floats) and floats[-1] - floats[0] == len(floats) - 1
         self._floats = slice(int(floats[0]), int(floats[-1]) + 1) if is_one_run else floats
@@ -169,22 +174,32 @@ class Layout(RowLayout):
             wire[rows, blocks] = wire[rows, blocks].astype(np.intp) | Stat.ERROR
 
 
-def _wire_fields(pmu: PmuConfig, spans: BlockSpans) -> Iterator[tuple[int, str, int]]:
-    """A block's fields in wire order: column, wire type, and counts per unit if it is an integer."""
-    stat, magnitudes, angles, freq, rocof, analogs, digitals = (range(s.start, s.stop) for s in spans)
+def _field_arrays(pmu: PmuConfig) -> Iterator[tuple[str, Indices]]:
+    """For each wire type in a block: its fields' sections, places, first words and counts per unit."""
+    fields: dict[str, list[tuple[int, int, int, int]]] = {}
+    word = 0
+    for section, place, wire_type, per_unit in _wire_fields(pmu):
+        fields.setdefault(wire_type, []).append((_SECTIONS[section], place, word, per_unit))
+        word += _WORDS_OF[wire_type]
+    for wire_type, own in fields.items():
+        yield wire_type, np.array(own, np.intp).T
+
+
+def _wire_fields(pmu: PmuConfig) -> Iterator[tuple[str, int, str, int]]:
+    """A block's fields in wire order: section, place in it, wire type, and an integer's counts per unit."""
     is_float, is_polar = bool(pmu.format & Format.FLOAT_PHASORS), bool(pmu.format & Format.POLAR)
     if is_float:
         magnitude_type = angle_type = _FLOAT
     else:
         magnitude_type = _UNSIGNED if is_polar else _SIGNED
         angle_type = _SIGNED
-    yield stat[0], _UNSIGNED, 1
-    for magnitude, angle in zip(magnitudes, angles, strict=True):
-        yield magnitude, magnitude_type, 1
-        yield angle, angle_type, 10_000 if is_polar else 1
+    yield "stat", 0, _UNSIGNED, 1
+    for place in range(len(pmu.phasors)):
+        yield "magnitudes", place, magnitude_type, 1
+        yield "angles", place, angle_type, 10_000 if is_polar else 1
     freq_type = _FLOAT if pmu.format & Format.FLOAT_FREQ else _SIGNED
-    yield freq[0], freq_type, 1000
-    yield rocof[0], freq_type, 100
+    yield "freq", 0, freq_type, 1000
+    yield "rocof", 0, freq_type, 100
     analog_type = _FLOAT if pmu.format & Format.FLOAT_ANALOGS else _SIGNED
-    yield from ((column, analog_type, 1) for column in analogs)
-    yield from ((column, _UNSIGNED, 1) for column in digitals)
+    yield from (("analogs", place, analog_type, 1) for place in range(len(pmu.analogs)))
+    yield from (("digitals", place, _UNSIGNED, 1) for place in range(len(pmu.digitals)))

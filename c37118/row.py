@@ -52,12 +52,16 @@ class RowLayout:
     @cached_property
     def spans(self) -> list[BlockSpans]:
         """For each block, its columns in each section."""
-        ends = np.cumsum(self._counts, axis=0) + self._edges[:-1]
-        starts = ends - self._counts
+        starts = self.first_columns()
+        ends = starts + self._counts
         return [
             BlockSpans(*map(slice, own_starts, own_ends))
             for own_starts, own_ends in zip(starts.tolist(), ends.tolist(), strict=True)
         ]
+
+    def first_columns(self) -> Indices:
+        """Return, by block and section, the column at which the block's values begin."""
+        return np.asarray(np.cumsum(self._counts, axis=0) + self._edges[:-1] - self._counts)
 
     def columns_of(self, blocks: Sequence[int]) -> Indices:
         """Return the columns that make up a row of only these blocks, in this order."""

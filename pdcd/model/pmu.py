@@ -20,6 +20,9 @@ def is_among(pmu_id: int, pmus: AllOrSomePmus) -> bool:
 
 def as_floats(config: PmuConfig) -> PmuConfig:
     """Return the configuration with unscaled floats, which can hold any value."""
+    is_scaled = any(phasor.scale != 1 or phasor.angle_offset for phasor in config.phasors)
+    if config.format == Format.FLOAT_POLAR and not is_scaled and not config.analogs:
+        return config  # the usual case, and a fleet has thousands of phasors
     return replace(
         config,
         format=Format.FLOAT_POLAR,
