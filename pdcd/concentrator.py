@@ -43,6 +43,7 @@ log = logging.getLogger("pdcd")
 
 _START_PATIENCE = 1.0  # s that the start waits for inputs that neither answer nor refuse
 _FEW_INPUTS = 10  # the start does not wait longer for so few
+_CALM_TURN = 0.05  # s; a turn of the event loop that is shorter has found no backlog
 _FLEET = 100  # with more inputs, keeping the frames that come before the start would delay it
 _PLANNING_SHARE = 0.1  # of the time, at most, goes into following inputs that keep changing
 _PLANNING_BURST = 0.5  # s of planning that may come at once
@@ -162,9 +163,18 @@ class Concentrator:
     def _start(self) -> None:
         if not self._is_started:
             self._is_started = True
-            self.is_gathering = False
+            began = time.monotonic()
             self._plan()
             self._timer.call_by(0)
+            self._gather_until_calm(began, time.monotonic() + _START_PATIENCE)
+
+    def _gather_until_calm(self, last_look: float, deadline: float) -> None:
+        """Frames pile up while a fleet is planned. Aligning those would cost seconds, and much memory."""
+        now = time.monotonic()
+        if self.is_gathering and now - last_look > _CALM_TURN and now < deadline:
+            asyncio.get_running_loop().call_later(_CALM_TURN / 5, self._gather_until_calm, now, deadline)
+        else:
+            self.is_gathering = False
 
     async def close(self) -> None:
         """Stop the inputs, and send nothing more."""
