@@ -121,6 +121,19 @@ tests:
         exp_samples: [{ labels: '{alertname="LimitPassed",signal="7.freq"}', value: 1 }]
   - interval: 15s
     input_series:
+      - { series: 'pdcd_pmu_doubtful{pmu="7",check="frozen"}', values: _x9 1x30 }
+      - { series: 'pdcd_input_lossy{input="a"}', values: 0x39 }
+      - { series: 'pdcd_input_corrupt{input="a"}', values: 0x9 1x30 }
+      - { series: 'pdcd_input_slowed{input="a"}', values: 0x39 }
+    promql_expr_test:
+      - { expr: count(ALERTS), eval_time: 2m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m
+        exp_samples:
+          - { labels: '{alertname="PmuDoubtful"}', value: 1 }
+          - { labels: '{alertname="InputLosingFrames"}', value: 1 }
+  - interval: 15s
+    input_series:
       - { series: 'pdcd_webhook_ok{instance="a"}', values: 1x9 0x30 }
       - { series: 'pdcd_webhook_dropped_total{instance="b"}', values: 0x24 1x15 }
     promql_expr_test:

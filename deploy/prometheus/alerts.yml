@@ -104,6 +104,22 @@ groups:
           summary: "{{ $labels.pair }} has gone out of step"
           action: Tell the system operator. The event log has the time and the electrical centre.
 
+      - alert: InputLosingFrames
+        expr: pdcd_input_lossy + pdcd_input_corrupt + pdcd_input_slowed > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Input {{ $labels.input }} keeps losing frames"
+          action: The page and /status give the share that is lost, and the likely cause.
+
+      - alert: PmuDoubtful
+        # No "for": a doubt about a clock may stand for only a minute.
+        expr: pdcd_pmu_doubtful == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "PMU {{ $labels.pmu }} fails the check {{ $labels.check }}"
+          action: The page and /status give the likely cause and the remedy.
+
       - alert: LimitPassed
         # No "for": the limit's own for_s is the delay.
         expr: pdcd_limit_open == 1

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from pdcd.model.historian import Historian, Request
 from pdcd.model.records import Record
 from pdcd.model.table import PhasorTable
 from pdcd.protocols.registry import OfflineSettings
+from pdcd.settings import Settings
 from pdcd.settings.applications import Applications
 from synchrod.errors import Failure, UsageError
 from synchrod.output import check_writable
@@ -61,8 +63,12 @@ class Job:
 
     def settings(self) -> Applications:
         """Return the applications' settings from the settings file, or the defaults if there is none."""
-        given = load_settings(self.config, OfflineSettings) if self.config else Applications()
-        return self.admitted.added_to(given)
+        return self.admitted.added_to(self.given)
+
+    @cached_property
+    def given(self) -> Settings:
+        """All that the settings file says."""
+        return load_settings(self.config, OfflineSettings) if self.config else Settings()
 
 
 class Run:
@@ -141,5 +147,6 @@ class Run:
 @contextmanager
 def running(job: Job, settings: Applications, wants_triggers: bool = False) -> Iterator[Run]:
     """Open the job's recording, and yield a run that is ready to go."""
-    with open_recording(job.path, replace(job.request, one_era=True)) as recording:
+    request = replace(job.request, one_era=True, for_applications=True)
+    with open_recording(job.path, request, job.given) as recording:
         yield Run(recording, settings, wants_triggers)

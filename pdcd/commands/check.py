@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pdcd.inputs.config_store import ConfigStore, given_config
 from pdcd.monitoring.describe import check_sizes, describe, doubts
-from pdcd.monitoring.describe_adjustments import adjustment_doubts, describe_adjustments
+from pdcd.monitoring.describe_adjustments import adjustment_doubts
 from pdcd.protocols.registry import Protocols, SettingsFile
 from synchrod.cli import print_check
 from synchrod.settings import load_settings
@@ -19,7 +19,6 @@ def check_settings(path: Path) -> None:
     meaning, doubtful = describe(settings), doubts(settings)
     store = ConfigStore(settings.pdc.state_dir)
     if settings.correction or settings.computed:
-        meaning += describe_adjustments(settings)
         doubtful += adjustment_doubts(settings, {entry: store.load(entry) for entry in settings.input})
     if settings.state:  # only then is SciPy loaded
         from pdcd.applications.state.check import checked_mapping, describe_state

@@ -28,6 +28,7 @@ from pdcd.model.arrays import Integers
 from pdcd.model.historian import Request
 from pdcd.model.records import Record
 from pdcd.protocols.registry import OfflineSettings
+from pdcd.settings.adjustments import Adjustments
 from pdcd.settings.applications import Applications
 from synchrod.errors import Failure, UsageError, blame
 from synchrod.output import check_writable, open_output
@@ -72,7 +73,7 @@ def estimate_state(
         raise UsageError(f"{config}: it has no [state]")
     mapping = checked_mapping(settings, load_network(settings.state.network))
     if path:
-        _estimate_recording(path, request, admitted.added_to(settings), mapping, output)
+        _estimate_recording(path, request, settings, admitted.added_to(settings), mapping, output)
     elif settings.state.scada and settings.state.method != "bayesian":
         _estimate_snapshots(settings.state.scada, mapping, output)
     else:
@@ -101,7 +102,12 @@ def _estimate_snapshots(path: Path, mapping: Mapping, output: Path | None) -> No
 
 
 def _estimate_recording(
-    path: Path, request: Request, settings: Applications, mapping: Mapping, output: Path | None
+    path: Path,
+    request: Request,
+    adjustments: Adjustments,
+    settings: Applications,
+    mapping: Mapping,
+    output: Path | None,
 ) -> None:
     findings: list[Record] = []
     application = StateEstimation(mapping, is_live=False, notify=findings.append)
@@ -110,7 +116,7 @@ def _estimate_recording(
     analytics = settings.analytics
     left_out = LeftOut()
     with (
-        open_recording(path, replace(request, one_era=True)) as recording,
+        open_recording(path, replace(request, one_era=True, for_applications=True), adjustments) as recording,
         open_output(output, [path]) as file,
     ):
         application.follow(recording.signals)

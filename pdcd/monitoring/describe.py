@@ -4,11 +4,14 @@ from collections.abc import Collection, Mapping
 
 from c37118 import Config, EncodeError
 from pdcd.model.pmu import InputDescription, pmus_of
+from pdcd.monitoring.describe_adjustments import describe_adjustments
 from pdcd.outputs.selection import chosen_signals
 from pdcd.protocols.registry import Protocols
 from pdcd.settings import ArchiveSettings, InputSettings, OutputSettings, Settings
 from pdcd.settings.applications import AnalyticsSettings, LimitSettings
+from pdcd.settings.checks import CheckSettings
 from synchrod.errors import UsageError
+from synchrod.text import listing
 
 _FILLS = {
     "none": "none; a missing block is sent as absent",
@@ -26,6 +29,8 @@ def describe(settings: Settings) -> list[str]:
     lines += [f"input: {_describe_input(entry)}" for entry in settings.input]
     lines += [f"output: {_describe_output(entry)}" for entry in settings.output]
     lines.append(f"archive: {describe_archive(settings.archive) if settings.archive else 'off'}")
+    lines += describe_adjustments(settings)
+    lines.append(f"checks of the values: {_describe_checks(settings.checks)}")
     lines += _describe_applications(settings)
     for protocol in Protocols().each:
         lines += protocol.describe(settings)
@@ -37,9 +42,12 @@ def describe(settings: Settings) -> list[str]:
 def describe_alignment(settings: Settings) -> list[str]:
     """Return a line on the rate and the wait, and a line on filling."""
     pdc = settings.pdc
+    rate = f"{pdc.rate} frames/s"
+    if pdc.follows_inputs:
+        rate += ", or the inputs' rate if that does not suit them"
     start = "time stamp" if pdc.wait_mode == "absolute" else "first arrival"
     return [
-        f"{pdc.rate} frames/s; a slot waits at most {pdc.wait_ms:g} ms from its {start}",
+        f"{rate}; a slot waits at most {pdc.wait_ms:g} ms from its {start}",
         f"filling: {_FILLS[settings.fill.method].format(settings.fill.max_gap)}",
     ]
 
@@ -82,9 +90,19 @@ def _describe_output(output: OutputSettings) -> str:
         parts.append(f"{output.rate} frames/s")
         if output.downsample == "filter":
             parts.append("filtered")
+    if not output.fill:
+        parts.append("never filled")
     if output.format != "float-polar":
         parts.append(output.format)
     return ", ".join(parts)
+
+
+def _describe_checks(checks: CheckSettings) -> str:
+    if "*.*" in checks.ignore:
+        return "off"
+    ignored = f" but for {listing(checks.ignore)}" if checks.ignore else ""
+    marked = f"STAT is marked for {listing(checks.mark)}" if checks.mark else "STAT is left as it is"
+    return f"on{ignored}; {marked}"
 
 
 def _describe_applications(settings: Settings) -> list[str]:

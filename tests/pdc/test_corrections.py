@@ -185,6 +185,14 @@ def test_computed_phasors_of_several_pmus_keep_every_column_in_its_place(tmp_pat
             np.testing.assert_array_equal(loaded[name], plain[name])
 
 
+def test_offline_applications_use_corrected_values_and_the_sound_phasors_of_a_faulty_block(tmp_path):
+    frames = [wire.data(7, FIRST + n, [*MISWIRED, (math.nan, 0)]) for n in range(5)]
+    limit = '[[limit]]\nname = "high"\nsignal = "7.POS.mag"\nabove = 99\n'
+    arguments = (captured(tmp_path, wire.cfg2(7, 4), *frames), "-c", saved(tmp_path, PUT_RIGHT + limit))
+    (finding,) = pdc.answer("analyse", *arguments, "--json")
+    assert finding["worst"] == pytest.approx(100)
+
+
 def test_a_corrected_integer_is_not_clamped_to_the_pmu_s_own_range(tmp_path):
     raw = wire.frame(0x01, 7, struct.pack(">HHhhh", 0, 60_000, 0, 0, 0), FIRST // 50)
     capture = captured(tmp_path, wire.cfg2(7, format=1, unit=100_000), raw)

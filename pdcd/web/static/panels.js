@@ -25,7 +25,8 @@ function describeClients(output) {
   if ("spooled" in output) return `${output.spooled} frames wait for the broker`;
   const describe = (client) =>
     client.address + (client.data_on ? "" : " (data off)") + (client.dropped ? ` (lost ${client.dropped})` : "");
-  return listing(output.clients.map(describe), 10) || "none";
+  const clients = listing(output.clients.map(describe), 10) || "none";
+  return output.data_to?.length ? `${clients}; data to ${listing(output.data_to, 10)}` : clients;
 }
 
 function modes({ alarm, latest }) {
