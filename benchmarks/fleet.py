@@ -131,16 +131,20 @@ def cost(rig: Rig) -> bool:
 
 
 def supervision(rig: Rig) -> bool:
-    """Runs with and without take turns, and each pair gives a ratio."""
+    """Runs with and without take turns, and each pair gives a ratio.
+
+    On a core that is nearly full, any two runs would take the same. So a slow machine gets half the fleet.
+    """
     plain = '[checks]\nignore = "*"\n'
+    pmus = 1000 if rig.pdcd(1000, 5, more=plain).share_of_core < 0.75 else 500
     supervised = '[[limit]]\nname = "frequency"\nsignal = "*.freq"\nbelow = 59.5\nabove = 60.5\n'
     supervised += "".join(
-        f'[[correction]]\nchannel = "{id}.V1"\ngain = 1.01\nangle_deg = 0.5\n' for id in range(1, 1001)
+        f'[[correction]]\nchannel = "{id}.V1"\ngain = 1.01\nangle_deg = 0.5\n' for id in range(1, pmus + 1)
     )
     ratios, lost = [], 0
     for _ in range(5):
-        show("pdcd, 1000 PMUs, no checks", without := rig.pdcd(1000, 12, fill="none", more=plain))
-        show("with checks, corrections, a limit", result := rig.pdcd(1000, 12, fill="none", more=supervised))
+        show(f"pdcd, {pmus} PMUs, no checks", without := rig.pdcd(pmus, 12, fill="none", more=plain))
+        show("with checks, corrections, a limit", result := rig.pdcd(pmus, 12, fill="none", more=supervised))
         ratios.append(result.us_per_frame / without.us_per_frame)
         lost += result.lost
     print(f"ratios {' '.join(f'{ratio:.2f}' for ratio in ratios)}; target: a median of at most 1.1")

@@ -111,16 +111,6 @@ tests:
         exp_samples: [{ labels: '{alertname="OutOfStep"}', value: 1 }]
   - interval: 15s
     input_series:
-      - { series: 'pdcd_limit_open{limit="low frequency",signal="7.freq"}', values: _x9 1x30 }
-      - { series: 'pdcd_limit_open{limit="low frequency",signal="8.freq"}', values: _x9 1x10 stale }
-    promql_expr_test:
-      - { expr: count(ALERTS), eval_time: 2m, exp_samples: [] }
-      - { expr: 'count(ALERTS{alertstate="firing"})', eval_time: 3m, exp_samples: [{ labels: "{}", value: 2 }] }
-      - expr: count by (alertname, signal) (ALERTS{alertstate="firing"})
-        eval_time: 9m
-        exp_samples: [{ labels: '{alertname="LimitPassed",signal="7.freq"}', value: 1 }]
-  - interval: 15s
-    input_series:
       - { series: 'pdcd_pmu_doubtful{pmu="7",check="frozen"}', values: _x9 1x30 }
       - { series: 'pdcd_input_lossy{input="a"}', values: 0x39 }
       - { series: 'pdcd_input_corrupt{input="a"}', values: 0x9 1x30 }
@@ -130,8 +120,18 @@ tests:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 9m
         exp_samples:
-          - { labels: '{alertname="PmuDoubtful"}', value: 1 }
           - { labels: '{alertname="InputLosingFrames"}', value: 1 }
+          - { labels: '{alertname="PmuDoubtful"}', value: 1 }
+  - interval: 15s
+    input_series:
+      - { series: 'pdcd_limit_open{limit="low frequency",signal="7.freq"}', values: _x9 1x30 }
+      - { series: 'pdcd_limit_open{limit="low frequency",signal="8.freq"}', values: _x9 1x10 stale }
+    promql_expr_test:
+      - { expr: count(ALERTS), eval_time: 2m, exp_samples: [] }
+      - { expr: 'count(ALERTS{alertstate="firing"})', eval_time: 3m, exp_samples: [{ labels: "{}", value: 2 }] }
+      - expr: count by (alertname, signal) (ALERTS{alertstate="firing"})
+        eval_time: 9m
+        exp_samples: [{ labels: '{alertname="LimitPassed",signal="7.freq"}', value: 1 }]
   - interval: 15s
     input_series:
       - { series: 'pdcd_webhook_ok{instance="a"}', values: 1x9 0x30 }

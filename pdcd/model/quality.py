@@ -140,6 +140,11 @@ def is_good(stats: Integers) -> Mask:
     return np.asarray(stats & _FLAWS == 0)
 
 
+def is_sound(stats: Integers) -> Mask:
+    """Return which blocks are valid and synchronised, whether or not they are as measured."""
+    return np.asarray(stats & (Stat.VALIDITY | Stat.SYNC_LOST) == 0)
+
+
 def is_invalid(stats: Integers) -> Mask:
     """Return which blocks are in error, absent or unusable."""
     return np.asarray(stats & Stat.VALIDITY != 0)

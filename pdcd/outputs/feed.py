@@ -97,7 +97,7 @@ class Feed:
 
     def _flaws(self, table: PhasorTable) -> Flaws:
         stats, present = quality.with_missing_values(table)[0], table.present[0]
-        if quality.is_good(stats).all():
+        if present.all() and quality.is_sound(stats).all():
             return Flaws()
         return Flaws(
             filled=self._decoder.places_of(~present & ~quality.is_absent(stats)),

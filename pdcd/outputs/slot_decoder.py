@@ -40,7 +40,7 @@ class SlotDecoder:
 
     def places_of(self, pmus: Mask) -> list[int]:
         """Return the places of the inputs that these PMUs came from."""
-        return list(np.unique(self._places[pmus]).tolist())
+        return list(np.unique(self._places[pmus]).tolist()) if pmus.any() else []
 
     def _decode(
         self, number: int, frames: Sequence[bytes | None], missing: Mask, moved: Sequence[int] = ()
