@@ -60,6 +60,12 @@ def test_prometheus_scrapes_the_services_and_answers_every_query(needs, tmp_path
     needs("prometheus")
     moved_to_loopback(folder := tmp_path / "deploy")
     address = f"127.0.0.1:{wire.free_port()}"
+    with (folder / "compose" / "pdcd.toml").open("a") as settings:  # some series stand only during a fault
+        settings.write(
+            f'[analytics]\nwebhook = "http://{address}/nothing"\n'
+            '[[limit]]\nname = "low"\nsignal = "1.freq"\nbelow = 55\n'
+            '[[correction]]\nchannel = "2.IC"\nangle_deg = 180\n'
+        )
 
     def query(expression):
         with suppress(OSError):
