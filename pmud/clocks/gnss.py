@@ -21,6 +21,7 @@ _RETRY = 1.0  # s
 _SILENCE = 10.0  # s after which a link is opened again
 _PPS_POLL = 0.05  # s; the kernel keeps only the last pulse, so a glitch must not hide the true one for long
 _WATCH = b'?WATCH={"enable":true,"json":true,"pps":true};\n'
+_PULSE_DEVICE_KEPT_NS = 3 * SECOND // 2
 _USB_PRECISION = -16  # log2 of seconds; gpsd gives -10 for a pulse over USB and -20 for one by interrupt
 
 
@@ -109,7 +110,9 @@ class NmeaClock(_ReceiverClock):
                         await asyncio.sleep(_PPS_POLL)
             except OSError as error:
                 self._receiver.pulse_problem = f"the PPS device: {describe_os_error(error)}"
-                await asyncio.sleep(_RETRY)
+            except ValueError as error:
+                self._receiver.pulse_problem = f"the PPS device: {error}"
+            await asyncio.sleep(_RETRY)
 
 
 class GpsdClock(_ReceiverClock):
@@ -119,6 +122,9 @@ class GpsdClock(_ReceiverClock):
         super().__init__(receiver)
         self._address = address
         self._device: str | None = None  # of several receivers, the first with a fix is followed
+        # gpsd may report one pulse for several devices. One device is followed, until it falls silent.
+        self._pulse_device: str | None = None
+        self._pulse_device_until_ns = 0  # monotonic
 
     async def run(self) -> None:
         """Read gpsd's messages until cancelled, and connect again after each failure."""
@@ -154,11 +160,18 @@ class GpsdClock(_ReceiverClock):
                     time_ns += SECOND
             self._receiver.on_report(Report(has_fix, time_ns, is_leap_second), arrival_ns)
         elif message["class"] == "PPS":
-            if message.get("precision", _USB_PRECISION) > _USB_PRECISION:
-                self._receiver.pulse_problem = "gpsd's pulses are too coarse, as they are over USB"
-                return
-            monotonic_ns = message["clock_sec"] * SECOND + message["clock_nsec"] - host_offset
-            named_ns = message["real_sec"] * SECOND + message["real_nsec"]
-            self._receiver.pulse_problem = ""
-            self._receiver.on_report(Report(None, named_ns), monotonic_ns, is_exact=True)
-            self._receiver.on_pulse(monotonic_ns)
+            self._on_pulse(message, arrival_ns, host_offset)
+
+    def _on_pulse(self, message: dict[str, Any], arrival_ns: int, host_offset: int) -> None:
+        if message.get("device") != self._pulse_device and arrival_ns < self._pulse_device_until_ns:
+            return
+        if message.get("precision", _USB_PRECISION) > _USB_PRECISION:
+            self._receiver.pulse_problem = "gpsd's pulses are too coarse, as they are over USB"
+            return
+        self._pulse_device = message.get("device")
+        self._pulse_device_until_ns = arrival_ns + _PULSE_DEVICE_KEPT_NS
+        monotonic_ns = message["clock_sec"] * SECOND + message["clock_nsec"] - host_offset
+        named_ns = message["real_sec"] * SECOND + message["real_nsec"]
+        self._receiver.pulse_problem = ""
+        self._receiver.on_report(Report(None, named_ns), monotonic_ns, is_exact=True)
+        self._receiver.on_pulse(monotonic_ns)

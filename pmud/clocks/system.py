@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from c37118.leaps import Leap
 from pmud.clocks.base import Clock, ClockState
@@ -39,4 +40,7 @@ class SystemClock(Clock):
         """Ask the kernel, and return the state that the lock rule makes of its answer."""
         error_ns, leap = self._read()
         problem = "the host's clock is not synchronised" if error_ns == math.inf else ""
-        return self._rule.judge(error_ns, problem, leap)
+        state = self._rule.judge(error_ns, problem, leap)
+        if state.locked or problem:
+            return state
+        return replace(state, reason=f'{state.reason}; set pps_channel, or [clock] kind = "chrony" or "ptp"')

@@ -31,6 +31,20 @@ def test_the_units_are_sound_and_confined(needs, tmp_path, program, devices):
     assert done.returncode == 0, done.stdout
 
 
+def test_devices_are_allowed_by_class_since_a_path_is_resolved_only_at_the_start():
+    text = "".join(path.read_text() for path in (DEPLOY / "systemd" / "devices").iterdir())
+    allowed = re.findall(r"^DeviceAllow=(\S+)", text, re.M)
+    assert "char-ttyUSB" in allowed
+    assert [device for device in allowed if not device.startswith("char-")] == []
+
+
+def test_the_check_at_a_reload_leaves_the_scheduling_class_that_it_inherits():
+    line = re.search(r"^ExecReload=(.*)/opt/", (DEPLOY / "systemd" / "pmud.service").read_text(), re.M)[1]
+    ask = [sys.executable, "-c", "import os; print(os.sched_getscheduler(0))"]
+    inherited = ["chrt", "--batch", "0"]  # the real-time class would need a privilege
+    assert int(subprocess.check_output([*inherited, *line.split(), *ask])) == os.SCHED_OTHER
+
+
 def test_chrony_reads_its_example(needs):
     needs("chronyd")
     done = subprocess.run(

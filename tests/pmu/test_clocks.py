@@ -51,7 +51,10 @@ def test_the_kernels_state_is_read_as_busybox_reads_it(needs):
     if int(fields["status"]) & 0x40:
         assert read_host_clock().error_ns == math.inf
     else:
-        assert read_host_clock().error_ns == pytest.approx(int(fields["maxerror"]) * 1000, abs=1e8)
+        unstated_ns = 0 if 0 < int(fields["esterror"]) <= int(fields["maxerror"]) else 1e8
+        assert read_host_clock().error_ns == pytest.approx(
+            int(fields["maxerror"]) * 1000 + unstated_ns, abs=1e8
+        )
 
 
 def test_the_time_base_learns_the_rate_and_its_bound_holds():

@@ -29,8 +29,11 @@ SLAVE = """
 \t\tleap59                0
 \t\tcurrentUtcOffsetValid 1
 \t\tptpTimescale          1
+\t\tmeanPathDelay              0.0
+\t\tportIdentity            aa-1
 \t\tportState               SLAVE
 \t\ttimestamping            SOFTWARE
+\t\tinterface               eth0
 """
 EVE = parse_time("2026-12-31T12:00")
 
@@ -114,7 +117,8 @@ def test_ptp_notices_missing_syncs_and_reads_the_cards_clock(monkeypatch):
     monkeypatch.setattr(
         "pmud.clocks.ptp.run_program", lambda *line: SLAVE.format(ingress=1).replace("SOFT", "HARD")
     )
-    clock = PtpClock("", 0, "card", LockRule(26e3), 1.0)
+    monkeypatch.setattr("pmud.clocks.ptp.phc_index_of", lambda interface: 0)
+    clock = PtpClock("", 0, "ptp0", LockRule(26e3), 1.0)
     clock.poll()
     assert (clock.state().locked, clock.to_utc(EVE)) == (True, EVE + 1234)
     for _ in range(3):
