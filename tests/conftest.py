@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 from tests.support import tshark as tshark_module
 from tests.support.processes import Daemons
 
+# The tests start a thousand processes, and each would otherwise compile the source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
