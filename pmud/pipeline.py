@@ -76,23 +76,16 @@ class Pipeline:
     ) -> None:
         check_sample_rate(info.sample_rate, nominal)
         measured = [channel for channel in info.channels if channel.role == "phasor"]
-        skews = tuple(channel.skew for channel in measured)
-        faint = tuple(_faint_level(channel) for channel in measured)
-        groups = tuple(group.phases for group in info.groups)
-        currents = tuple(row for row, channel in enumerate(measured) if channel.is_current)
-        self.estimator = build_estimator(
-            estimator, Task(nominal, rate, info.sample_rate, skews, faint, groups, currents)
-        )
+        self._estimator_name = estimator
+        self.nominal = nominal
+        self.rate = rate
+        self.set_channels(info)
         #: The values are not those of their time stamps, which STAT and CFG-3 must say.
         self.is_modified = choose(estimator).outside_standard
         self.timing = Timing(info, clock, holdover_ppm)
-        self.info = info
-        self.nominal = nominal
-        self.rate = rate
         self.tagging_error_ns = math.inf  # of the newest report
         self.gaps = 0
         self.samples_lost = 0
-        self._clipping = ClipDetector(info, nominal, self.estimator.before, self.estimator.after)
         self._auxiliary = Auxiliary(info, nominal, self.estimator.before, self.estimator.after)
         self._piece = max(math.ceil(1.1 * info.sample_rate), 8192)  # samples taken at a time
         history = self.estimator.before + self.estimator.after + _SLACK
@@ -105,6 +98,18 @@ class Pipeline:
         #: For each slot of a second and each channel: removes the nominal rotation, and calibrates the angle.
         turns = -2 * np.pi * (nominal * np.arange(rate) % rate) / rate
         self._rotations = np.exp(1j * np.add.outer(turns, [channel.turn for channel in measured]))
+
+    def set_channels(self, info: SourceInfo) -> None:
+        """Build all that depends on the channels' spans and skews. Nothing else in `info` may change."""
+        measured = [channel for channel in info.channels if channel.role == "phasor"]
+        skews = tuple(channel.skew for channel in measured)
+        faint = tuple(_faint_level(channel) for channel in measured)
+        groups = tuple(group.phases for group in info.groups)
+        currents = tuple(row for row, channel in enumerate(measured) if channel.is_current)
+        task = Task(self.nominal, self.rate, info.sample_rate, skews, faint, groups, currents)
+        self.estimator = build_estimator(self._estimator_name, task)
+        self._clipping = ClipDetector(info, self.nominal, self.estimator.before, self.estimator.after)
+        self.info = info
 
     def samples_wanted(self) -> int:
         """Return how many more samples complete the next report; at least 1."""
