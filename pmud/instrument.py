@@ -57,6 +57,8 @@ class Instrument:
         now_ns = time.monotonic_ns()
         if block.samples.shape[1] or self._heard_ns is None:
             self._heard_ns = now_ns
+        if block.afresh and self.source.info != self.pipeline.info:  # a device has told its ranges or skews
+            self.pipeline.set_channels(self.source.info)
         if block.samples.shape[1]:
             return self.pipeline.process(block)
         return self.pipeline.idle(now_ns - self._heard_ns, time.time_ns())
@@ -78,4 +80,6 @@ class Instrument:
             return state.reason
         if self.source.info.has_pulses:
             return COARSE_EDGE
+        if self.device and self.device.setup.untimed:
+            return self.device.setup.untimed
         return "the source does not time its samples to 26 µs; it needs a PPS channel"

@@ -168,17 +168,25 @@ class Wired:
     def __init__(
         self, source: Source, entries: Sequence[ChannelSettings], pulses: PulseInput | None = None
     ) -> None:
-        self._wiring = Wiring(source.info, entries, pulses)
-        self.info = self._wiring.info
         self._source = source
+        self._entries = entries
+        self._pulses = pulses
         self._polarity = -1 if pulses and pulses.falling else 1
+        self._has_warned = False
+        self._wire()
+
+    def _wire(self) -> None:
+        """Work out the wiring for the source's channels, whose spans and skews change when a device opens."""
+        source, pulses = self._source, self._pulses
+        self._given = source.info
+        self._wiring = Wiring(source.info, self._entries, pulses)
+        self.info = self._wiring.info
         line = Channel("") if self._wiring.pulse_row is None else source.info.channels[self._wiring.pulse_row]
         ends = (
             [self._polarity * end for end in line.span] if line.span and line.clips else [-math.inf, math.inf]
         )
         self.edges = EdgeFinder(source.info.sample_rate, max(ends) * (1 - RAIL))
         self._pulse_shift = (line.skew - (pulses.delay if pulses else 0.0)) * source.info.sample_rate
-        self._has_warned = False
 
     @property
     def pulse_looks_inverted(self) -> bool:
@@ -188,9 +196,11 @@ class Wired:
     def read(self, wanted: int) -> Block | None:
         """Return the source's next block as it is wired, or None at the end. An empty block is unchanged."""
         block = self._source.read(wanted)
-        wiring = self._wiring
         if block is None or block.samples.shape[1] == 0:
             return block
+        if block.afresh and self._source.info != self._given:
+            self._wire()
+        wiring = self._wiring
         pulses = block.pulses
         if wiring.pulse_row is not None:
             pulses = self.edges.feed(

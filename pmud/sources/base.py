@@ -58,7 +58,7 @@ class Group:
 
 @dataclass(frozen=True)
 class SourceInfo:
-    """What a source delivers. It does not change while pmud runs."""
+    """What a source delivers. An open device may know its channels' spans and skews better than a preview."""
 
     sample_rate: float  # samples/s on each channel, as the device claims it
     channels: tuple[Channel, ...]  # in the order of the rows of `Block.samples`
@@ -66,6 +66,15 @@ class SourceInfo:
     rate_tolerance: float = 0.0  # how far the true rate may be off, as a ratio; 0: it is exact
     has_own_time: bool = False  # its marks are UTC by its own clock, and not by the host's
     has_pulses: bool = False  # its blocks carry PPS edges, which then give the time
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What an open device has said of itself, for the log and for `pmud probe`."""
+
+    facts: tuple[str, ...] = ()  # such as the range in use
+    doubts: tuple[str, ...] = ()  # each says what may be wrong, and what to change
+    untimed: str = ""  # why its marks are too coarse for lock, if the settings can mend that
 
 
 class Block(NamedTuple):

@@ -8,12 +8,17 @@ The stamps do two jobs. They give the time marks, and they reveal the scans that
 when its buffer is full. A stamp is taken in an interrupt, so it can be late but never early. A few scans are
 therefore held back: one late stamp is followed by stamps that are on time, but after a gap all are late.
 Without stamps, samples are timed by their arrival.
+
+A stamp is not the time of the conversion. The converter's filter delays the signal, and many drivers stamp a
+scan only after they have read it over the bus. No file tells that delay, so the marks are too coarse for lock
+until the settings give it.
 """
 
 import contextlib
 import os
 import select
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -23,8 +28,18 @@ from pydantic import Field
 
 from pmud.clocks.base import host_minus_monotonic
 from pmud.sources.arrival import ArrivalTimes
-from pmud.sources.base import CRYSTAL_TOLERANCE, READ_TIMEOUT, Block, Channel, Mark, SourceError, SourceInfo
-from pmud.sources.iio_layout import Element, ScanLayout
+from pmud.sources.base import (
+    CRYSTAL_TOLERANCE,
+    READ_TIMEOUT,
+    Block,
+    Channel,
+    Mark,
+    Setup,
+    SourceError,
+    SourceInfo,
+)
+from pmud.sources.iio_layout import ScanLayout
+from pmud.sources.iio_sysfs import choose_range, find_device, holds, read_range, set_rate, set_trigger
 from pmud.sources.settings import SampleRate, SourceSettings
 from synchrod.settings import LocalPath, Text
 
@@ -32,6 +47,16 @@ _BUFFER = 2.0  # s that the kernel holds; it drops later scans silently
 _WAKE_EVERY = 0.002  # s
 _LOOK_AHEAD = 3  # scans that tell a late stamp from a gap
 _LONGEST_COUNTED_GAP = 0.05  # s; in a longer one the lost scans cannot be counted exactly
+# An unknown stamp delay is at most a slow read over the bus, plus a sigma-delta converter's long filter.
+_SLOWEST_READ_NS = 1e6
+_LONGEST_FILTER = 40  # samples
+_UNKNOWN_DELAY = (
+    "the delay from a conversion to its time stamp is not known; set [clock] pps_channel, or stamp_delay_us, "
+    "which pmud probe measures while both a PPS channel and the kernel's PPS are connected"
+)
+_RATE_CHECK_NS = 1e9  # of stamps, from which the real rate is measured
+_LEAST_STAMPS = 20
+_WRONG_RATE = 0.02  # a smaller share could come from the stamps' jitter
 
 
 class IioSettings(SourceSettings):
@@ -47,12 +72,17 @@ class IioSettings(SourceSettings):
     sysfs: LocalPath = Path("/sys/bus/iio/devices")
     dev: LocalPath = Path("/dev")
 
+    @property
+    def knows_stamp_delay(self) -> bool:
+        """Whether `stamp_delay_us` was given. Its default says nothing about the device."""
+        return "stamp_delay_us" in self.model_fields_set
+
     def describe(self, nominal: int) -> str:
         """Return a line with the device's name and sample rate."""
         return f'IIO device "{self.device}", {self.sample_rate:g} samples/s'
 
     def preview(self, nominal: int) -> SourceInfo:
-        """Return a channel for each of `inputs`. Clipping is detected only if `span` is given."""
+        """Return a channel for each of `inputs`. Their real ranges are known once the device is open."""
         channels = tuple(Channel(name, span=self.span, clips=self.span is not None) for name in self.inputs)
         return SourceInfo(self.sample_rate, channels, rate_tolerance=CRYSTAL_TOLERANCE)
 
@@ -65,17 +95,24 @@ class IioDevice:
     """An IIO converter whose buffer is running."""
 
     def __init__(self, settings: IioSettings, nominal: int) -> None:
-        self.info = settings.preview(nominal)
         self._settings = settings
-        self._folder = _find_device(settings.sysfs, settings.device)
+        self._folder = find_device(settings.sysfs, settings.device)
         # Opened first: it fails while another program has the device, whose set-up must be left alone.
-        self._node = os.open(settings.dev / self._folder.name, os.O_RDONLY | os.O_NONBLOCK)
+        self._node = os.open(settings.dev / self._folder.path.name, os.O_RDONLY | os.O_NONBLOCK)
         try:
             self._configure()
         except BaseException:
             os.close(self._node)
             raise
+        self.info = self._real_info(settings.preview(nominal))
+        self.setup = self._describe_setup()
+        self._offsets = np.array([[in_use.offset] for in_use in self._ranges])
+        self._scales = np.array([[in_use.scale] for in_use in self._ranges])
         self._period_ns = 1e9 / settings.sample_rate
+        self._stamp_error_ns = 1000 * settings.stamp_error_us
+        if not settings.knows_stamp_delay:
+            self._stamp_error_ns += _SLOWEST_READ_NS + _LONGEST_FILTER * self._period_ns
+        self._first_stamps: list[int] | None = [] if self._has_stamps else None  # until the rate is checked
         self._arrivals = ArrivalTimes(settings.sample_rate)
         self._look_ahead = _LOOK_AHEAD if self._has_stamps else 0
         # Read but not yet delivered: a row for each input, and a last row for the stamps if there are any.
@@ -86,65 +123,82 @@ class IioDevice:
         self._last_stamp_ns: int | None = None
         self._last_read = time.monotonic()
 
-    def _get(self, *names: str) -> str | None:
-        """Return the text of the first of these sysfs files that exists."""
-        for name in names:
-            path = self._folder / name
-            if path.is_file():
-                return path.read_text().strip()
-        return None
-
-    def _set(self, name: str, value: object, optional: bool = False) -> None:
-        if not optional or (self._folder / name).exists():
-            with open(self._folder / name, "r+") as file:
-                file.write(f"{value}\n")
-
     def _configure(self) -> None:
-        settings = self._settings
-        known = sorted(path.name[3:-3] for path in (self._folder / "scan_elements").glob("in_*_en"))
+        settings, folder = self._settings, self._folder
+        known = sorted(path.name[3:-3] for path in (folder.path / "scan_elements").glob("in_*_en"))
         if unknown := [name for name in settings.inputs if name not in known]:
             raise SourceError(f'it has no input "{unknown[0]}", only {", ".join(known)}')
-        self._has_stamps = "timestamp" in known and (self._folder / "current_timestamp_clock").exists()
-        wanted = list(settings.inputs)
+        self._has_stamps = "timestamp" in known and folder.has("current_timestamp_clock")
+        folder.write("buffer/enable", 0)
+        if self._has_stamps:
+            folder.write("current_timestamp_clock", "monotonic")
+            clock = folder.read("current_timestamp_clock")
+            if clock != "monotonic":
+                raise SourceError(
+                    f'it stamps its scans by the clock "{clock}", and does not take "monotonic"'
+                )
+        set_rate(folder, set_trigger(folder, settings.trigger), settings.inputs, settings.sample_rate)
+        if settings.span:
+            for name in settings.inputs:
+                choose_range(folder, name, settings.sample_rate, settings.span)
+        self._ranges = [read_range(folder, name, settings.sample_rate) for name in settings.inputs]
+        folder.write("buffer/length", round(_BUFFER * settings.sample_rate))
+        if folder.has("buffer/watermark"):
+            folder.write("buffer/watermark", max(1, round(_WAKE_EVERY * settings.sample_rate)))
+        # Some drivers, the AD7606's among them, send their first N inputs whichever N are enabled.
+        indices = {name: int(folder.read(f"scan_elements/in_{name}_index")) for name in known}
+        highest = max(indices[name] for name in settings.inputs)
+        unwanted = [name for name in known if indices[name] < highest and name not in settings.inputs]
+        try:
+            self._start(known, unwanted)
+        except (OSError, SourceError):  # a driver that refuses a choice of inputs does heed the choice
+            self._start(known, [])
+
+    def _start(self, known: list[str], unwanted: list[str]) -> None:
+        """Start the buffer with the inputs, the stamps, and `unwanted` elements that are then skipped."""
+        folder = self._folder
+        wanted = list(self._settings.inputs)
         if self._has_stamps:
             wanted.append("timestamp")
-        self._set("buffer/enable", 0)
         for name in known:  # one left on by another program would shift the layout
-            self._set(f"scan_elements/in_{name}_en", 1 if name in wanted else 0)
-        if trigger := settings.trigger or self._own_trigger():
-            self._set("trigger/current_trigger", trigger)
-        self._set("current_timestamp_clock", "monotonic", optional=True)
-        self._set("sampling_frequency", f"{settings.sample_rate:.10g}", optional=True)
-        rate = self._get("sampling_frequency")
-        if rate and abs(float(rate) / settings.sample_rate - 1) > CRYSTAL_TOLERANCE:
-            raise SourceError(f"it runs at {rate} samples/s; set sample_rate to that")
-        self._set("buffer/length", round(_BUFFER * settings.sample_rate))
-        self._set("buffer/watermark", max(1, round(_WAKE_EVERY * settings.sample_rate)), optional=True)
-        described = [
-            [self._get(f"scan_elements/in_{name}_{part}") or "" for part in ("index", "type")]
-            for name in wanted
-        ]
-        self._layout = ScanLayout([Element.parse(*texts) for texts in described])
-        self._offsets = np.array([[self._attribute(name, "offset", 0.0)] for name in settings.inputs])
-        # IIO scales are in mV and mA.
-        self._scales = np.array([[self._attribute(name, "scale", 1000.0) / 1000] for name in settings.inputs])
-        self._set("buffer/enable", 1)
+            folder.write(f"scan_elements/in_{name}_en", 0)
+        for name in wanted + unwanted:
+            folder.write(f"scan_elements/in_{name}_en", 1)
+        self._layout = ScanLayout(list(map(folder.element, wanted)), list(map(folder.element, unwanted)))
+        folder.write("buffer/enable", 1)
 
-    def _own_trigger(self) -> str | None:
-        """Return the name of the device's own trigger, if there is one and no trigger is set yet."""
-        if self._get("trigger/current_trigger") != "":
-            return None
-        own = f"{self._get('name')}-dev{self._folder.name.removeprefix('iio:device')}"
-        names = (path.read_text().strip() for path in self._settings.sysfs.glob("trigger*/name"))
-        return own if own in names else None
+    def _real_info(self, preview: SourceInfo) -> SourceInfo:
+        """Return the channels with the ranges in use. A narrower `span` stands for a sensor's limits."""
+        channels = []
+        for channel, in_use in zip(preview.channels, self._ranges, strict=True):
+            low, high = in_use.span
+            if channel.span:
+                low, high = max(low, channel.span[0]), min(high, channel.span[1])
+            channels.append(replace(channel, span=(low, high), clips=True))
+        return replace(preview, channels=tuple(channels))
 
-    def _attribute(self, channel: str, what: str, default: float) -> float:
-        """Return a channel's scale or offset: its own, else that shared by its type, else the default."""
-        shared = "-".join(part.rstrip("0123456789") for part in channel.split("-"))
-        return float(
-            self._get(f"in_{channel}_{what}", f"in_{shared}_{what}", f"in_{shared.split('-')[0]}_{what}")
-            or default
-        )
+    def _describe_setup(self) -> Setup:
+        settings = self._settings
+        facts = []
+        doubts = []
+        for span in dict.fromkeys(in_use.span for in_use in self._ranges):
+            names = [name for name, r in zip(settings.inputs, self._ranges, strict=True) if r.span == span]
+            low, high = (f"{end:.4g}" for end in span)
+            facts.append(f"range: {low} to {high} on {', '.join(names)}")
+            if settings.span and not holds(span, settings.span):
+                doubts.append(
+                    f"the driver gives {', '.join(names)} no range as wide as span: "
+                    f"set span = [{low}, {high}], and check the level with a meter, "
+                    "because the driver cannot see a range that a jumper sets"
+                )
+        untimed = ""
+        if not self._has_stamps:
+            facts.append(
+                "time stamps: none, so a scan that the driver drops shows only at the next PPS pulse"
+            )
+        elif not settings.knows_stamp_delay:
+            untimed = _UNKNOWN_DELAY
+        return Setup(tuple(facts), tuple(doubts), untimed)
 
     def read(self, wanted: int) -> Block:
         """Return the scans that have come, up to the next gap, as volts or amperes with one time mark."""
@@ -181,8 +235,15 @@ class IioDevice:
         self._last_read = time.monotonic()
         data = self._rest + data
         whole = len(data) - len(data) % self._layout.size
-        self._scans = np.hstack([self._scans, self._layout.unpack(data[:whole])])
+        scans = self._layout.unpack(data[:whole])
+        self._scans = np.hstack([self._scans, scans])
         self._rest = data[whole:]
+        if self._first_stamps is not None:
+            stamps = self._first_stamps
+            stamps += scans[-1].tolist()
+            if len(stamps) > _LEAST_STAMPS and stamps[-1] - stamps[0] >= _RATE_CHECK_NS:
+                self._first_stamps = None
+                _check_stamp_rate(stamps, self._settings.sample_rate)
 
     def _follow_stamps(self, stamps: NDArray[np.int64], count: int) -> tuple[int, Mark]:
         """Account for a gap before these scans. Return how many come before the next gap, and their mark."""
@@ -206,25 +267,24 @@ class IioDevice:
         middle = (count - 1) / 2
         monotonic_ns = int(stamps[0]) + round(floor[:count].mean() + middle * self._period_ns)
         # Uneven stamps may mean uneven samples, as from a converter with no clock of its own.
-        error_ns = 1000 * self._settings.stamp_error_us + 2 * float(np.mean(lateness[:count] - floor[:count]))
+        error_ns = self._stamp_error_ns + 2 * float(np.mean(lateness[:count] - floor[:count]))
         host_ns = monotonic_ns + host_minus_monotonic() - round(1000 * self._settings.stamp_delay_us)
         return count, Mark(self._next + middle, host_ns, error_ns)
 
     def close(self) -> None:
         """Stop the kernel's buffer, and close the device node."""
         with contextlib.suppress(OSError):
-            self._set("buffer/enable", 0)
+            self._folder.write("buffer/enable", 0)
         os.close(self._node)
 
 
-def _find_device(sysfs: Path, wanted: str) -> Path:
-    """Return the sysfs folder of a device. A name is safer than a number, which can change at each boot."""
-    names = {path.parent: path.read_text().strip() for path in sorted(sysfs.glob("iio:device*/name"))}
-    found = [folder for folder, name in names.items() if wanted in (name, folder.name)]
-    if len(found) > 1:
+def _check_stamp_rate(stamps: list[int], claimed: float) -> None:
+    """Raise SourceError if the stamps show another rate, as when a timer on the board paces the converter."""
+    intervals = np.diff(stamps)
+    # Lost scans spoil the mean, and late stamps the median. A wrong rate shows in both.
+    mean, median = 1e9 / intervals.mean(), 1e9 / max(1.0, float(np.median(intervals)))
+    if min(abs(mean / claimed - 1), abs(median / claimed - 1)) > _WRONG_RATE:
         raise SourceError(
-            f'several devices are named "{wanted}"; choose {" or ".join(f.name for f in found)}'
+            f"its scans come at {median:.0f}/s, not {claimed:g}/s; "
+            "set sample_rate to the rate of the timer that starts its conversions"
         )
-    if not found:
-        raise SourceError(f'there is no IIO device "{wanted}" (found: {", ".join(names.values()) or "none"})')
-    return found[0]

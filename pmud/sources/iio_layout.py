@@ -38,18 +38,19 @@ class ScanLayout:
     """Where each element lies in a scan of `size` bytes.
 
     The elements come in the order of their indices. Each starts at a multiple of its own size, and the scan
-    is padded to a multiple of the largest size.
+    is padded to a multiple of the largest size. The `skipped` elements are there, but are not unpacked.
     """
 
-    def __init__(self, elements: Sequence[Element]) -> None:
+    def __init__(self, elements: Sequence[Element], skipped: Sequence[Element] = ()) -> None:
         self._elements = elements
+        enabled = {*elements, *skipped}
         offsets = {}
         end = 0
-        for element in sorted(elements, key=lambda element: element.index):
+        for element in sorted(enabled, key=lambda element: element.index):
             end += -end % element.size
             offsets[element.index] = end
             end += element.size
-        self.size = end + -end % max(element.size for element in elements)
+        self.size = end + -end % max(element.size for element in enabled)
         self._dtype = np.dtype(
             {
                 "names": [str(element.index) for element in elements],

@@ -5,9 +5,10 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 
 from c37118.net.address import describe_os_error
-from pmud.sources.base import READ_TIMEOUT, Block, Source, SourceError, SourceInfo
+from pmud.sources.base import READ_TIMEOUT, Block, Setup, Source, SourceError, SourceInfo
 from synchrod.errors import Failure
 
 log = logging.getLogger("pmud")
@@ -18,7 +19,10 @@ _HUNG = 5.0  # s without samples before the device is opened again
 
 
 class SupervisedSource:
-    """A device as a source that never ends. While the device is down, `problem` says why."""
+    """A device as a source that never ends. While the device is down, `problem` says why.
+
+    `info` is the preview until a device has been opened. Then it has that device's own spans and skews.
+    """
 
     def __init__(
         self,
@@ -28,6 +32,7 @@ class SupervisedSource:
         sleep: Callable[[float], None] = time.sleep,
     ) -> None:
         self.info = info
+        self.setup = Setup()
         self.problem = ""
         self.outages = 0
         self.counters: dict[str, int] = {}  # what its devices have skipped, by kind
@@ -70,6 +75,7 @@ class SupervisedSource:
                 self._sleep(READ_TIMEOUT)
                 return None
             self._device = self._open()
+            self._adopt(self._device)
             self._is_new = True
             self._heard_at = self._monotonic()
         block = self._device.read(wanted)
@@ -88,6 +94,23 @@ class SupervisedSource:
             if not self.problem:
                 self._report(problem)
         return block
+
+    def _adopt(self, device: Source) -> None:
+        """Take over what a device has read back from its driver, and log it if it is new."""
+        real = getattr(device, "info", self.info).channels
+        if real != self.info.channels and len(real) == len(self.info.channels):
+            channels = (
+                replace(channel, skew=own.skew, span=own.span, clips=own.clips)
+                for channel, own in zip(self.info.channels, real, strict=True)
+            )
+            self.info = replace(self.info, channels=tuple(channels))
+        setup = getattr(device, "setup", None)
+        if isinstance(setup, Setup) and setup != self.setup:
+            self.setup = setup
+            for fact in setup.facts:
+                log.info("%s", fact)
+            for doubt in setup.doubts:
+                log.warning("%s", doubt)
 
     def _report(self, problem: str) -> None:
         if not self.problem:

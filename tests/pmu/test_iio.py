@@ -58,6 +58,7 @@ def open_device(root, inputs, **options):
         "device": "ad7606",
         "sample_rate": RATE,
         "inputs": inputs,
+        "stamp_delay_us": 0,
         "sysfs": root / "sys/bus/iio/devices",
         "dev": root / "dev",
     }
@@ -133,7 +134,7 @@ def test_the_device_is_set_up_and_left_off(tmp_path):
         assert device.read(80).samples.size == 0
         kernel.write(
             b"".join(
-                struct.pack("<h2x", 6) + struct.pack(">i", -8) + struct.pack("<q", n * PERIOD_NS)
+                struct.pack("<h6x", 6) + struct.pack(">i4x", -8) + struct.pack("<q", n * PERIOD_NS)
                 for n in range(9)
             )
         )
@@ -145,7 +146,7 @@ def test_the_device_is_set_up_and_left_off(tmp_path):
         "monotonic",
         "ad7606-dev3",
     ]
-    assert "".join((folder / f"scan_elements/in_voltage{n}_en").read_text()[0] for n in range(5)) == "10010"
+    assert "".join((folder / f"scan_elements/in_voltage{n}_en").read_text()[0] for n in range(5)) == "11110"
     device.close()
     assert (folder / "buffer/enable").read_text() == "0\n"
 

@@ -1,0 +1,181 @@
+"""The IIO source against stand-ins that behave as the kernel's drivers do."""
+
+import tomllib
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from c37118 import Stat
+from pmud.clocks.settings import SimulatedSettings
+from pmud.instrument import Instrument
+from pmud.pipeline import join_reports
+from pmud.settings import Settings
+from pmud.sources.base import SourceError
+from pmud.sources.iio import IioSettings
+from tests.support.iio_drivers import START_NS, Ad7606, Ad7766, Ads131e08, OneAtATime
+
+CONFIG = Path(__file__).parents[2] / "config"
+SECOND_NS = 1_800_000_000 * 10**9  # the UTC of the first scan
+
+
+def opened(driver, **keys):
+    settings = IioSettings(**driver.keys() | {"sample_rate": 4000, "inputs": ["voltage0"]} | keys)
+    return closing(settings.open(50))
+
+
+def board(seconds, rate=12_800, rms=5.0):
+    """Return three phases on inputs 0 to 2 and a PPS on input 7, with the times of the scans in ns."""
+    times = np.arange(round(seconds * rate)) / rate
+    volts = np.zeros((8, len(times)))
+    volts[:3] = rms * 2**0.5 * np.cos(2 * np.pi * (50 * times - np.arange(3)[:, np.newaxis] / 3))
+    since = (times + 0.5) % 1 - 0.5
+    volts[7] = 1.65 * (1 + np.sin(np.pi / 2 * np.clip(np.minimum(since, 0.1 - since) / 250e-6, -1, 1)))
+    return volts, times * 1e9
+
+
+def example(driver, monkeypatch, clock=None, **keys):
+    """Return the shipped AD7606 settings on this driver, with a perfect host clock."""
+    monkeypatch.setattr("pmud.sources.iio.host_minus_monotonic", lambda: SECOND_NS - START_NS)
+    table = tomllib.loads((CONFIG / "pmud-iio.toml").read_text())
+    source = {
+        key: value for key, value in (table["source"] | driver.keys() | keys).items() if value is not None
+    }
+    settings = Settings.model_validate(table | {"source": source, "clock": {}})
+    clock = {"pps_channel": table["clock"]["pps_channel"]} if clock is None else clock
+    return settings.model_copy(update={"clock": SimulatedSettings(kind="simulated", **clock)})
+
+
+def run(settings, driver, volts, stamps_ns):
+    instrument = Instrument(settings)
+    convert_when_enabled(driver, volts, stamps_ns)
+    parts = []
+    while (block := instrument.read()).samples.size:
+        parts.append(instrument.process(block))
+    return instrument, join_reports([part for part in parts if part])
+
+
+def convert_when_enabled(driver, volts, stamps_ns):
+    def store(name, text):
+        driver.put(name, text)
+        if (name, text) == ("buffer/enable", "1"):
+            driver.convert(volts, stamps_ns)
+
+    driver.store = store
+
+
+def test_inputs_are_the_right_ones_though_the_driver_ignores_the_scan_mask(tmp_path, monkeypatch):
+    driver = Ad7606(tmp_path, monkeypatch)
+    with opened(driver, inputs=["voltage6", "voltage4", "voltage5"]) as device:
+        driver.convert(np.arange(8)[:, np.newaxis] / 2 + np.zeros(20), np.arange(20) * 250e3)
+        assert device.read(10).samples[:, 0] == pytest.approx([3, 2, 2.5], abs=1e-3)
+
+
+def test_a_driver_that_checks_the_scan_mask_gets_only_the_wanted_inputs(tmp_path, monkeypatch):
+    driver = OneAtATime(tmp_path, monkeypatch)
+    with opened(driver, inputs=["voltage3"]):
+        assert (driver.enabled(), driver.get("buffer/enable")) == ([3], "1")
+
+
+def test_the_ad7606_example_locks_with_the_right_volts(tmp_path, monkeypatch):
+    driver = Ad7606(tmp_path, monkeypatch)
+    volts, times_ns = board(4)
+    _, reports = run(example(driver, monkeypatch), driver, volts, times_ns + 77e3)
+    good = reports.stat & (Stat.VALIDITY | Stat.SYNC_LOST) == 0
+    assert good[-20:].all()
+    assert np.abs(reports.phasors[good, 0] / 230 - 1).max() < 0.001
+
+
+@pytest.mark.parametrize(
+    ("span", "before", "after"),
+    [
+        ((-10, 10), "0.152588", "0.305176"),
+        ((-5, 5), "0.305176", "0.152588"),
+        ((0, 6), "0.152588", "0.305176"),
+    ],
+)
+def test_span_chooses_the_narrowest_range_that_holds_it(tmp_path, monkeypatch, span, before, after):
+    driver = Ad7606(tmp_path, monkeypatch, in_voltage_scale=before)
+    with opened(driver, span=span, stamp_delay_us=0) as device:
+        assert (driver.get("in_voltage_scale"), device.setup.doubts) == (after, ())
+
+
+@pytest.mark.parametrize("span", [None, (-10, 10)])
+def test_clipping_is_judged_by_the_range_in_use(tmp_path, monkeypatch, caplog, span):
+    driver = Ad7606(tmp_path, monkeypatch, in_voltage_scale_available=None)
+    _, reports = run(example(driver, monkeypatch, span=span), driver, *board(0.5))
+    assert (reports.stat & Stat.VALIDITY == Stat.ERROR).all()
+    assert ("set span = [-5, 5]" in caplog.text) == (span is not None)
+
+
+@pytest.mark.parametrize(("delay_us", "is_locked"), [(None, False), (77, True)])
+def test_stamps_give_lock_only_when_their_delay_is_known(tmp_path, monkeypatch, delay_us, is_locked):
+    driver = Ad7606(tmp_path, monkeypatch)
+    volts, times_ns = board(4)
+    settings = example(driver, monkeypatch, clock={}, stamp_delay_us=delay_us)
+    instrument, reports = run(settings, driver, volts, times_ns + 77e3)
+    error_ns = abs(np.angle(reports.phasors[-1, 0])) / (2 * np.pi * 50) * 1e9
+    assert error_ns < instrument.time_error_ns()
+    assert (not reports.stat[-1] & Stat.SYNC_LOST) == is_locked
+    assert is_locked or "stamp_delay_us" in instrument.why_unlocked()
+
+
+@pytest.mark.parametrize("rate", [8000, 32_000])
+def test_the_ads131e08_is_set_in_kilosamples_and_keeps_its_range(tmp_path, monkeypatch, rate):
+    driver = Ads131e08(tmp_path, monkeypatch)
+    with opened(driver, sample_rate=rate) as device:
+        assert int(driver.get("in_voltage_sampling_frequency")) == rate / 1000
+        assert device.info.channels[0].span == pytest.approx((-2.4, 2.4), abs=1e-3)
+
+
+def test_the_ads131e08_example_sets_the_device_up(tmp_path, monkeypatch):
+    driver = Ads131e08(tmp_path, monkeypatch)
+    with opened(driver, **tomllib.loads((CONFIG / "pmud-ads131e08.toml").read_text())["source"]) as device:
+        assert (driver.get("in_voltage_sampling_frequency"), device.setup.doubts) == ("8", ())
+
+
+def test_a_rate_that_cannot_be_written_may_be_right_already(tmp_path, monkeypatch):
+    driver = Ad7766(tmp_path, monkeypatch)
+    with opened(driver, sample_rate=32_000):
+        assert driver.get("buffer/enable") == "1"
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [(Ad7766, "runs at 32000 samples/s"), (Ads131e08, "runs at 1000 samples/s.*1000, 2000, 4000, 8000")],
+)
+def test_a_rate_that_the_driver_refuses_is_reported(tmp_path, monkeypatch, kind, message):
+    with pytest.raises(SourceError, match=message):
+        opened(kind(tmp_path, monkeypatch), sample_rate=12_800)
+
+
+def test_a_timer_trigger_is_set_to_the_rate(tmp_path, monkeypatch):
+    timer = {"../trigger1/name": "timer", "../trigger1/sampling_frequency": "100.000000"}
+    driver = OneAtATime(tmp_path, monkeypatch, sampling_frequency=250_000, **timer)
+    with opened(driver, trigger="timer"):
+        assert (driver.get("../trigger1/sampling_frequency"), driver.get("sampling_frequency")) == (
+            "4000",
+            "250000",
+        )
+    driver.put("../trigger1/sampling_frequency", 100)
+    driver.store = lambda name, text: None
+    with pytest.raises(SourceError, match='trigger "timer" runs at 100 samples/s'):
+        opened(driver, trigger="timer")
+
+
+@pytest.mark.parametrize("rate", [2000, 3800, 9000])
+def test_the_stamps_show_a_rate_that_no_file_tells(tmp_path, monkeypatch, rate):
+    driver = Ad7606(tmp_path, monkeypatch)
+    with opened(driver) as device:
+        driver.convert(*board(2, rate))
+        with pytest.raises(SourceError, match=f"scans come at {rate}/s"):  # noqa: PT012
+            while True:
+                device.read(80)
+
+
+def test_stamps_by_another_clock_are_refused(tmp_path, monkeypatch):
+    driver = Ad7606(tmp_path, monkeypatch)
+    driver.store = lambda name, text: None
+    with pytest.raises(SourceError, match='by the clock "realtime"'):
+        opened(driver)
