@@ -199,12 +199,15 @@ class OpenPmuSocket:
 
     def _state(self, time_ns: int) -> ClockState:
         """Return the sender's state. It is locked if the settings say so and the host does not disagree."""
-        apart_ns = abs(time.time_ns() - time_ns)
+        late_ns = time.time_ns() - time_ns
+        apart_ns = abs(late_ns)
         if self._settings.time_error_us is None:
             return ClockState(reason="OpenPMU does not say how good its time is; set time_error_us")
         if not self._is_consistent:
             return ClockState(reason="the Time and the Frame number of its datagrams disagree")
-        if apart_ns > 0.9 * SECOND and apart_ns > read_host_clock().error_ns + 0.9 * SECOND:
+        # A sample may wait in a buffer, but it cannot come before it was taken.
+        unexplained_ns = max(-late_ns, late_ns - 0.9 * SECOND)
+        if unexplained_ns > 0 and unexplained_ns > read_host_clock().error_ns:
             return ClockState(
                 reason=f"its time is {describe_duration(apart_ns / 1e9)} from the synchronised host's"
             )

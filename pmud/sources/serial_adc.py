@@ -8,6 +8,7 @@ too large for the time that has passed means that the board has restarted.
 import select
 import time
 from collections import Counter, deque
+from dataclasses import replace
 from typing import Annotated, Self
 
 import numpy as np
@@ -78,6 +79,8 @@ class SerialAdc:
             self._receive(wanted)
         if not self._frames:
             return Block.nothing(len(self.info.channels))
+        if self._next is None:
+            self._narrow_span(self._frames[0])
         counter = self._frames[0].counter
         first, afresh = self._number(counter)
         number = first
@@ -97,6 +100,13 @@ class SerialAdc:
         return Block(
             first, np.hstack(parts, dtype=float), [self._arrivals.mark(number - 1)], pulses, afresh=afresh
         )
+
+    def _narrow_span(self, frame: Frame) -> None:
+        """Limit the span to the counts that the frame's samples can hold, so that clipping is seen."""
+        limits = np.iinfo(frame.counts.dtype)
+        low, high = self._settings.span
+        span = (max(low, limits.min), min(high, limits.max))
+        self.info = replace(self.info, channels=tuple(replace(c, span=span) for c in self.info.channels))
 
     def _receive(self, wanted: int) -> None:
         deadline = time.monotonic() + READ_TIMEOUT

@@ -21,7 +21,7 @@ _HUNG = 5.0  # s without samples before the device is opened again
 class SupervisedSource:
     """A device as a source that never ends. While the device is down, `problem` says why.
 
-    `info` is the preview until a device has been opened. Then it has that device's own spans and skews.
+    `info` is the preview until a device has delivered. Then it has that device's own spans and skews.
     """
 
     def __init__(
@@ -75,7 +75,6 @@ class SupervisedSource:
                 self._sleep(READ_TIMEOUT)
                 return None
             self._device = self._open()
-            self._adopt(self._device)
             self._is_new = True
             self._heard_at = self._monotonic()
         block = self._device.read(wanted)
@@ -86,6 +85,8 @@ class SupervisedSource:
             raise SourceError("its stream has ended")
         if block.samples.shape[0] != len(self.info.channels):
             raise SourceError(f"it gives {block.samples.shape[0]} channels, not {len(self.info.channels)}")
+        if self._is_new and block.samples.shape[1]:
+            self._adopt(self._device)
         silence = self._monotonic() - self._heard_at
         if block.samples.shape[1] == 0 and silence > _SILENT:
             problem = getattr(self._device, "hint", "") or "no samples are coming"

@@ -28,7 +28,7 @@ _ETH_P_ALL = 3
 _SOL_PACKET = 263
 _ADD_MEMBERSHIP = 1
 _AUXDATA = 8
-_ALL_MULTICAST = 2
+_PROMISCUOUS = 1
 _SO_RCVBUFFORCE = 33
 _SO_TIMESTAMPNS = 35
 _VLAN_VALID = 0x10
@@ -81,6 +81,7 @@ class SvSocket:
             settings.subscription(nominal), lambda: read_host_clock().error_ns, must_verify=True
         )
         self._is_behind = False
+        self._interface = settings.interface
         try:
             self._socket = _open_socket(settings.interface, settings.vlan is not None)
         except PermissionError:
@@ -90,8 +91,11 @@ class SvSocket:
 
     @property
     def hint(self) -> str:
-        """The likely reason, if frames come but give no samples."""
-        return self._stream.hint
+        """The likely reason why there are no samples."""
+        return self._stream.hint or (
+            f"no sampled values are coming on {self._interface}; "
+            "check the cable, and that the switch passes the stream's VLAN to this port"
+        )
 
     @property
     def counts(self) -> Counter[str]:
@@ -144,7 +148,8 @@ def _open_socket(interface: str, needs_vlan: bool) -> socket.socket:
         if needs_vlan:  # only a socket that takes every protocol learns the tag
             raw.setsockopt(_SOL_PACKET, _AUXDATA, 1)
         raw.bind((interface, _ETH_P_ALL if needs_vlan else ETHER_TYPE))
-        membership = struct.pack("@iHH8x", socket.if_nametoindex(interface), _ALL_MULTICAST, 0)
+        # Taking all multicast is not enough: that leaves the card's VLAN filter on. Closing undoes this.
+        membership = struct.pack("@iHH8x", socket.if_nametoindex(interface), _PROMISCUOUS, 0)
         raw.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, membership)
         raw.setblocking(False)
         on_error.pop_all()

@@ -22,7 +22,7 @@ from pmud.sources.base import Block, Mark, SourceError
 from pmud.sources.reorder import ReorderBuffer
 from pmud.sources.sv_frames import Asdu, StreamIdentity, SvDecoder, sv_values
 
-_GLOBAL_CLOCK = 2
+_UNNAMED_CLOCK, _GLOBAL_CLOCK = 1, 2  # values of smpSynch
 _SYNCHRONISED_ERROR_NS = 4000.0  # 9-2LE's class for a merging unit
 _PATIENCE = 0.002  # s for a frame that was overtaken
 _CONVINCING_NS = 25e6  # a host this close to smpCnt is trusted, even if it is not synchronised
@@ -104,11 +104,21 @@ class SvStream:
         for asdu in asdus:
             if not self._subscription.wants(asdu, vlan):
                 self.counts["foreign"] += 1
-                self.hint = f"only other streams are coming, such as {_name(asdu.stream)}"
+                self.hint = self._describe_foreign(asdu, vlan)
                 continue
             number = self._number(asdu, arrival_ns)
             if number is not None:
                 self._runs[-1].add(number, 1, (asdu.synch, arrival_ns + host_offset_ns, asdu.samples))
+
+    def _describe_foreign(self, asdu: Asdu, stripped_vlan: int | None) -> str:
+        """Return the hint for an ASDU that is not wanted, with advice if its VLAN is not the chosen one."""
+        hint = f"only other streams are coming, such as {_name(asdu.stream)}"
+        vlan = stripped_vlan if asdu.vlan is None else asdu.vlan
+        if self._subscription.vlan in (None, vlan):
+            return hint
+        if vlan is None:
+            return f"{hint} with no VLAN tag; leave vlan out to take it"
+        return f"{hint} on VLAN {vlan}; set vlan = {vlan} to take it"
 
     def _number(self, asdu: Asdu, arrival_ns: int) -> int | None:
         """Return an ASDU's sample number in the newest run, or None while the rate is not yet verified."""
@@ -181,23 +191,34 @@ class SvStream:
         samples = sv_values(
             [values for _, _, values in run], self._subscription.currents, self._subscription.accept_test
         )
-        state = self._state(synch, abs(host_ns - time_ns), time_ns)
+        state = self._state(synch, host_ns - time_ns, time_ns)
         afresh, self._afresh = self._afresh, False
         return Block(first, samples, [Mark(first, time_ns)], state=state, afresh=afresh)
 
-    def _state(self, synch: int, apart_ns: int, time_ns: int) -> ClockState:
-        """Return the merging unit's state, given smpSynch and how far the host's clock is from its time."""
+    def _state(self, synch: int, late_ns: int, time_ns: int) -> ClockState:
+        """Return the merging unit's state, given smpSynch and how long after its time a sample arrived."""
         is_local = synch not in (0, _GLOBAL_CLOCK)
-        if synch == 0 or (is_local and not self._subscription.trust_local_clock):
-            reason = (
-                f"the merging unit follows {'a local clock' if is_local else 'no clock'} (smpSynch {synch})"
-            )
+        apart_ns = abs(late_ns)
+        if synch == 0:
+            reason = "the merging unit follows no clock (smpSynch 0)"
+        elif is_local and not self._subscription.trust_local_clock:
+            reason = f"the merging unit follows a local clock (smpSynch {synch}); "
+            if synch == _UNNAMED_CLOCK:
+                reason += "some units, such as ABB's SSC600, send 1 whenever they are synchronised; "
+            reason += "set trust_local_clock if that clock follows UTC"
+        elif is_local and not 0 <= late_ns <= _CONVINCING_NS and self._contradicts_host(late_ns):
+            reason = "the merging unit's local clock does not follow UTC, by the synchronised host's clock"
         elif apart_ns > _CONVINCING_NS and apart_ns + self._host_error_ns() > NAMING_LIMIT_NS:
             reason = "the host's clock is not good enough to name the merging unit's second"
         else:
             self._locked_until_ns = time_ns
             return ClockState(True, _SYNCHRONISED_ERROR_NS)
         return ClockState(False, math.inf, self._locked_until_ns, reason)
+
+    def _contradicts_host(self, late_ns: int) -> bool:
+        """Return whether a sample came earlier or later than any network and the host's error can explain."""
+        error_ns = self._host_error_ns()
+        return not -error_ns <= late_ns <= _CONVINCING_NS + error_ns
 
 
 def _name(stream: StreamIdentity) -> str:
