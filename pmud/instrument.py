@@ -2,6 +2,7 @@
 
 import time
 
+from pmud.clocks.base import LOCK_LIMIT_NS
 from pmud.clocks.pulses import COARSE_EDGE
 from pmud.fitness import judge_fitness
 from pmud.framing import Framer
@@ -9,6 +10,7 @@ from pmud.pipeline import Pipeline, Reports
 from pmud.settings import Settings
 from pmud.sources.base import Block, Source
 from pmud.sources.supervisor import SupervisedSource
+from pmud.sources.unknowns import Unknown
 from pmud.wiring import Wired
 from synchrod.errors import UsageError
 
@@ -42,11 +44,17 @@ class Instrument:
             source.close()
             raise UsageError(f"the settings do not fit the source: {error}") from None
         self._heard_ns: int | None = None
+        self._newest_ns = 0  # the time of the newest report
 
     @property
     def source_problem(self) -> str:
         """Why the device is down, or an empty text if it is not."""
         return self.device.problem if self.device else ""
+
+    @property
+    def unknowns(self) -> list[Unknown]:
+        """The phase errors that neither the device nor the settings give."""
+        return self.source.unsettled(self.device.setup.unknowns) if self.device else []
 
     def read(self) -> Block | None:
         """Wait for the source's next block, which may be empty. Return None when the source has ended."""
@@ -57,11 +65,17 @@ class Instrument:
         now_ns = time.monotonic_ns()
         if block.samples.shape[1] or self._heard_ns is None:
             self._heard_ns = now_ns
-        if block.afresh and self.source.info != self.pipeline.info:  # a device has told its ranges or skews
-            self.pipeline.set_channels(self.source.info)
+        if block.afresh:  # a device that has just opened may have told its ranges or skews
+            if self.source.info != self.pipeline.info:
+                self.pipeline.set_channels(self.source.info)
+            self.pipeline.unknown_ns = sum(unknown.error_ns for unknown in self.unknowns)
         if block.samples.shape[1]:
-            return self.pipeline.process(block)
-        return self.pipeline.idle(now_ns - self._heard_ns, time.time_ns())
+            reports = self.pipeline.process(block)
+        else:
+            reports = self.pipeline.idle(now_ns - self._heard_ns, time.time_ns())
+        if reports:
+            self._newest_ns = int(reports.times_ns[-1])
+        return reports
 
     def pulse_counts(self) -> dict[str, int]:
         """Return `pulses` and `pulses_rejected`: of the PPS in the samples, else of the clock's own."""
@@ -76,8 +90,11 @@ class Instrument:
     def why_unlocked(self) -> str:
         """Return the reason to show the operator when a report is marked as unsynchronised."""
         state = self.pipeline.timing.state
-        if state.reason and (not state.locked or state.locked_until_ns is not None):
+        has_lapsed = state.locked_until_ns is not None and self._newest_ns > state.locked_until_ns
+        if state.reason and (not state.locked or has_lapsed):
             return state.reason
+        if self.pipeline.unknown_ns > LOCK_LIMIT_NS / 2:
+            return max(self.unknowns, key=lambda unknown: unknown.error_ns).advice
         if self.source.info.has_pulses:
             return COARSE_EDGE
         if self.device and self.device.setup.untimed:

@@ -84,6 +84,7 @@ class Pipeline:
         self.is_modified = choose(estimator).outside_standard
         self.timing = Timing(info, clock, holdover_ppm)
         self.tagging_error_ns = math.inf  # of the newest report
+        self.unknown_ns = 0.0  # a bound on the skews and phase shifts that nobody has given, as time
         self.gaps = 0
         self.samples_lost = 0
         self._auxiliary = Auxiliary(info, nominal, self.estimator.before, self.estimator.after)
@@ -213,6 +214,8 @@ class Pipeline:
                 return
         times_ns, places = self._times(self._next_slot, max(beyond, self._next_slot + 1))
         positions, errors_ns, speeds = timebase.at(times_ns)
+        if self.unknown_ns:
+            errors_ns += self.unknown_ns
         centres = np.rint(positions).astype(np.int64)
         count = int(centres.searchsorted(ring.end - after))
         self._next_slot += count

@@ -11,6 +11,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from pmud.clocks.edges import EdgeFinder
 from pmud.sources.base import LARGEST_SKEW, MAX_CHANNELS, RAIL, Block, Channel, Group, Source, SourceInfo
+from pmud.sources.unknowns import Unknown
+from synchrod.errors import UsageError
 from synchrod.settings import AnyCase, Section, Text
 from synchrod.text import listing, nearest
 
@@ -173,20 +175,38 @@ class Wired:
         self._pulses = pulses
         self._polarity = -1 if pulses and pulses.falling else 1
         self._has_warned = False
+        self._preview = source.info
+        self.pulse_line = np.empty(0)  # the newest block's samples of the PPS channel, with the pulse upwards
         self._wire()
+
+    @property
+    def has_own_skews(self) -> bool:
+        """Whether any entry gives `skew_us`. The settings' skews then stand in place of the device's."""
+        return any("skew_us" in entry.model_fields_set for entry in self._entries)
+
+    def unsettled(self, unknowns: Sequence[Unknown]) -> list[Unknown]:
+        """Return those of a device's unknowns that the [[channel]] entries do not settle."""
+        phasors = [entry for entry in self._entries if _role(entry) == "phasor"]
+        has_angles = bool(phasors) and all("angle" in entry.model_fields_set for entry in phasors)
+        # Skews are relative, so the channel that the others are counted from may leave its own out.
+        settled = {"skew_us": self.has_own_skews, "angle": has_angles}
+        return [unknown for unknown in unknowns if not settled[unknown.key]]
 
     def _wire(self) -> None:
         """Work out the wiring for the source's channels, whose spans and skews change when a device opens."""
-        source, pulses = self._source, self._pulses
-        self._given = source.info
-        self._wiring = Wiring(source.info, self._entries, pulses)
+        pulses = self._pulses
+        given = self._given = self._source.info
+        if self.has_own_skews:
+            pairs = zip(given.channels, self._preview.channels, strict=True)
+            given = replace(given, channels=tuple(replace(real, skew=shown.skew) for real, shown in pairs))
+        self._wiring = Wiring(given, self._entries, pulses)
         self.info = self._wiring.info
-        line = Channel("") if self._wiring.pulse_row is None else source.info.channels[self._wiring.pulse_row]
+        line = Channel("") if self._wiring.pulse_row is None else given.channels[self._wiring.pulse_row]
         ends = (
             [self._polarity * end for end in line.span] if line.span and line.clips else [-math.inf, math.inf]
         )
-        self.edges = EdgeFinder(source.info.sample_rate, max(ends) * (1 - RAIL))
-        self._pulse_shift = (line.skew - (pulses.delay if pulses else 0.0)) * source.info.sample_rate
+        self.edges = EdgeFinder(given.sample_rate, max(ends) * (1 - RAIL))
+        self._pulse_shift = (line.skew - (pulses.delay if pulses else 0.0)) * given.sample_rate
 
     @property
     def pulse_looks_inverted(self) -> bool:
@@ -199,13 +219,15 @@ class Wired:
         if block is None or block.samples.shape[1] == 0:
             return block
         if block.afresh and self._source.info != self._given:
-            self._wire()
+            try:
+                self._wire()
+            except ValueError as error:
+                raise UsageError(f"the settings do not fit the source: {error}") from None
         wiring = self._wiring
         pulses = block.pulses
         if wiring.pulse_row is not None:
-            pulses = self.edges.feed(
-                block.first, self._polarity * block.samples[wiring.pulse_row], block.afresh
-            )
+            self.pulse_line = self._polarity * block.samples[wiring.pulse_row]
+            pulses = self.edges.feed(block.first, self.pulse_line, block.afresh)
             if pulses and not self._has_warned and self.pulse_looks_inverted:
                 self._has_warned = True
                 log.warning("%s", INVERTED_PULSE)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pmud.clocks.base import ClockState
 from pmud.clocks.marks import Mark as Mark
 from pmud.clocks.marks import Pulse as Pulse
+from pmud.sources.unknowns import Unknown
 
 LARGEST_SKEW = 0.002  # s; the estimators correct it by a short extrapolation
 FAINT = 0.002  # RMS as a share of the span, below which an input has no signal
@@ -75,6 +76,8 @@ class Setup:
     facts: tuple[str, ...] = ()  # such as the range in use
     doubts: tuple[str, ...] = ()  # each says what may be wrong, and what to change
     untimed: str = ""  # why its marks are too coarse for lock, if the settings can mend that
+    unknowns: tuple[Unknown, ...] = ()
+    against_losses: str = ""  # what to do if it loses samples
 
 
 class Block(NamedTuple):
