@@ -8,15 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from c37118 import Stat
+from pmud.clocks.base import LOCK_LIMIT_NS
 from pmud.estimators.base import Floats
 from pmud.instrument import Instrument
 from pmud.pipeline import Reports, join_reports
+from pmud.probe_pulses import PulseSurvey
 from pmud.settings import Settings
 from pmud.sources.base import FAINT, Block, Channel, Group
+from pmud.sources.iio import IioSettings
+from pmud.sources.rate_meter import RateMeter
 from pmud.wiring import INVERTED_PULSE
 from synchrod.text import describe_duration, printable
 
 _THIRD_TURN = np.exp(2j * np.pi / 3)
+_LEAST_ADVANCE = 0.1  # degrees by AC coupling that are worth correcting
+_SAME_SIGNAL = np.radians(15)  # inputs whose angles are all closer than this may share one signal
 
 
 class _Levels:
@@ -58,7 +64,8 @@ class Probe:
         self._info = self._instrument.source.info
         self._levels = _Levels(len(self._info.channels))
         self._reports: list[Reports] = []
-        self._ends: list[tuple[int, float]] = []  # of each block: sample number and arrival
+        self._meter = RateMeter(self._info.sample_rate)
+        self._survey = PulseSurvey(self._info.sample_rate, self._instrument.clock)
 
     async def listen(self, seconds: float) -> None:
         """Acquire for so many seconds, fill in `lines` and `findings`, and close the source."""
@@ -83,20 +90,26 @@ class Probe:
     def _note(self, block: Block, seconds: float) -> None:
         if block.samples.shape[1]:
             self._levels.add(block.samples, seconds * self._info.sample_rate)
-            if block.afresh:
-                self._ends = []
-            self._ends.append((block.first + block.samples.shape[1], time.monotonic()))
+            self._meter.note(block.first + block.samples.shape[1], time.monotonic(), block.afresh)
+            if self._settings.clock.pps_channel:
+                self._survey.note(block, self._instrument.source.pulse_line)
 
     def _judge(self) -> None:
         instrument = self._instrument
         self.lines.append(f"source: {self._settings.source.describe(self._settings.pmu.nominal)}")
+        self._info = instrument.source.info  # with the ranges that the device has told
+        self._judge_setup()
         reports = join_reports(self._reports)
         if instrument.source_problem or not self._levels.seen or reports is None:
             self.findings.append(f"the source is down: {instrument.source_problem or 'no samples came'}")
+            if reason := self._clock_reason():
+                self.findings.append(f"the clock is not locked: {reason}")
             return
         is_locked = not reports.stat[-1] & Stat.SYNC_LOST
         self._judge_sample_rate(is_locked)
         self._judge_clock(is_locked)
+        self._judge_stamps()
+        self._judge_coupling()
         self._judge_losses()
         present = reports.stat & Stat.VALIDITY != Stat.ABSENT
         if not present.any():
@@ -105,14 +118,41 @@ class Probe:
         phasors = reports.phasors[present]
         self._judge_frequency(reports.freq[present])
         self._judge_channels(phasors)
+        self._judge_skew(phasors)
         for group in self._info.groups:
             self._judge_group(group, phasors)
+
+    def _judge_setup(self) -> None:
+        """Show what the device has said of itself, and what it cannot say."""
+        instrument = self._instrument
+        if instrument.device is None:
+            return
+        setup = instrument.device.setup
+        self.lines += setup.facts
+        self.findings += setup.doubts
+        skews = ", ".join(
+            f"{c.name} {1e6 * c.skew:.1f} µs" for c in instrument.device.info.channels if c.skew
+        )
+        if skews:
+            use = "not used, as skew_us is set" if instrument.source.has_own_skews else "corrected"
+            self.lines.append(f"skew by the device, {use}: {skews}")
+        for unknown in instrument.unknowns:
+            if unknown.error_ns > LOCK_LIMIT_NS / 2:
+                self.findings.append(unknown.advice)
+            elif unknown.error_ns:
+                self.lines.append(f"in the time error: {unknown.advice}")
+        if setup.untimed and not self._info.has_pulses:
+            self.findings.append(setup.untimed)
+
+    def _clock_reason(self) -> str:
+        """Return why the clock itself is not locked, or an empty text if it is locked or not used."""
+        state = self._instrument.clock.state()
+        return "" if state.locked or self._info.has_own_time else state.reason
 
     def _judge_sample_rate(self, is_locked: bool) -> None:
         instrument = self._instrument
         claimed = self._info.sample_rate
-        samples, arrivals = np.array(self._ends, float).T
-        rough = float(np.polyfit(arrivals - arrivals[0], samples, 1)[0]) if len(samples) > 10 else claimed
+        rough, _ = self._meter.measure()
         if is_locked or instrument.pipeline.tagging_error_ns < 1e5:
             rate = instrument.pipeline.timing.timebase.rate
             self.lines.append(
@@ -120,8 +160,8 @@ class Probe:
             )
         else:
             self.lines.append(f"sample rate: about {rough:.0f}/s, judged by arrival alone")
-        if not is_locked and abs(rough / claimed - 1) > 0.02:
-            self.findings.append(f"samples come at about {rough:.0f}/s, but sample_rate says {claimed:g}")
+        if not is_locked and (complaint := self._meter.complaint()):
+            self.findings.append(complaint)
 
     def _judge_clock(self, is_locked: bool) -> None:
         instrument = self._instrument
@@ -132,8 +172,12 @@ class Probe:
         if any(pulses.values()):
             seen = f"; {pulses['pulses']} pulses used, {pulses['pulses_rejected']} rejected"
         self.lines.append(f"clock: {'locked' if is_locked else 'not locked'}, {bound}{seen}")
-        if not is_locked:
-            self.findings.append(f"the clock is not locked: {instrument.why_unlocked()}")
+        why = "" if is_locked else instrument.why_unlocked()
+        if not is_locked and why not in self.findings:
+            self.findings.append(f"the clock is not locked: {why}")
+        reason = self._clock_reason()
+        if reason not in why:  # a PPS channel needs the clock only to name the seconds
+            self.lines.append(f"the clock by itself is not locked: {reason}")
         low, high, duty = instrument.source.edges.levels()
         if math.isfinite(duty):
             self.lines.append(f"PPS: {high - low:.4g} high, active for {duty:.0%} of the time")
@@ -142,10 +186,64 @@ class Probe:
         if pulses["pulses_rejected"]:
             self.findings.append("some PPS pulses were rejected; look for noise on that line")
 
+    def _judge_stamps(self) -> None:
+        """Measure an IIO driver's stamp delay against the PPS channel, and compare it with the setting."""
+        source = self._settings.source
+        if not isinstance(source, IioSettings) or not self._settings.clock.pps_channel:
+            return
+        if not any(self._instrument.pulse_counts().values()) or self._survey.has_coarse_marks:
+            return
+        measured = self._survey.mark_delay()
+        if measured is None:
+            self.lines.append("stamp delay: not measured; that takes a clock that is locked by itself")
+            return
+        # The marks have the present setting taken off already.
+        delay_us = source.stamp_delay_us + measured.delay_ns / 1000
+        error_us = measured.error_ns / 1000
+        advice = f"stamp_delay_us = {max(delay_us, 0):.1f}"
+        self.lines.append(f"stamp delay: measured to {error_us:.1f} µs; to time by the stamps, set {advice}")
+        if source.knows_stamp_delay and abs(measured.delay_ns) / 1000 > source.stamp_error_us + error_us:
+            self.findings.append(f"the stamps' delay is not {source.stamp_delay_us:g} µs; set {advice}")
+
+    def _judge_coupling(self) -> None:
+        """Measure AC coupling by how the PPS pulse sags, and say which angle corrects it."""
+        corner = self._survey.corner()
+        if corner is None:
+            return
+        advance = math.degrees(math.atan(corner / self._settings.pmu.nominal))
+        if advance < _LEAST_ADVANCE:
+            if any(unknown.key == "angle" for unknown in self._instrument.unknowns):
+                self.lines.append("the PPS pulse does not sag, so its input is DC coupled: set angle = 0")
+            return
+        text = (
+            f"the PPS input is AC coupled, with a corner near {corner:.2f} Hz; "
+            f"each [[channel]] on such an input needs angle = {-advance:.2f}"
+        )
+        if all(channel.turn for channel in self._info.channels if channel.role == "phasor"):
+            self.lines.append(text)
+        else:
+            self.findings.append(text)
+
+    def _judge_skew(self, phasors: NDArray[np.complex128]) -> None:
+        """Show the skew between the channels, if they all seem to carry one signal."""
+        products = np.nansum(phasors * np.conj(phasors[:, :1]), axis=0)
+        angles = np.angle(products)
+        if len(products) < 2 or not products.all() or np.abs(angles).max() > _SAME_SIGNAL:
+            return
+        micros = 1e6 * angles / (2 * np.pi * self._settings.pmu.nominal)
+        measured = [channel for channel in self._info.channels if channel.role == "phasor"]
+        micros += [1e6 * (channel.skew - measured[0].skew) for channel in measured]  # corrected already
+        skews = ", ".join(f"{c.name} {skew:.1f}" for c, skew in zip(measured, micros, strict=True))
+        self.lines.append(f"if one signal is on all inputs, their skews in µs are: {skews}")
+        self.lines.append("for skew_us, subtract from each the skew of the input that will carry the PPS")
+
     def _judge_losses(self) -> None:
         instrument = self._instrument
         if lost := instrument.pipeline.samples_lost:
-            self.findings.append(f"{lost} samples were lost")
+            finding = f"{lost} samples were lost"
+            if instrument.device and instrument.device.setup.against_losses:
+                finding += f"; {instrument.device.setup.against_losses}"
+            self.findings.append(finding)
         if instrument.device and instrument.device.outages:
             self.findings.append(f"the source went down {instrument.device.outages} time(s)")
 

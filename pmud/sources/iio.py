@@ -41,6 +41,7 @@ from pmud.sources.base import (
 from pmud.sources.iio_layout import ScanLayout
 from pmud.sources.iio_sysfs import choose_range, find_device, holds, read_range, set_rate, set_trigger
 from pmud.sources.settings import SampleRate, SourceSettings
+from pmud.sources.unknowns import unknown_skew
 from synchrod.settings import LocalPath, Text
 
 _BUFFER = 2.0  # s that the kernel holds; it drops later scans silently
@@ -54,6 +55,12 @@ _UNKNOWN_DELAY = (
     "the delay from a conversion to its time stamp is not known; set [clock] pps_channel, or stamp_delay_us, "
     "which pmud probe measures while both a PPS channel and the kernel's PPS are connected"
 )
+_AGAINST_LOSSES = (
+    "the driver misses a scan whenever its interrupt thread runs late: boot with preempt=full or a real-time "
+    "kernel, give that thread a core of its own, or lower the sample rate"
+)
+# No sysfs file tells whether a converter samples its inputs together. Those whose names begin like this do.
+_SIMULTANEOUS = ("ad7605", "ad7606", "ad7607", "ad7608", "ad7609", "ad7768", "ad777", "ads131")
 _RATE_CHECK_NS = 1e9  # of stamps, from which the real rate is measured
 _LEAST_STAMPS = 20
 _WRONG_RATE = 0.02  # a smaller share could come from the stamps' jitter
@@ -198,7 +205,10 @@ class IioDevice:
             )
         elif not settings.knows_stamp_delay:
             untimed = _UNKNOWN_DELAY
-        return Setup(tuple(facts), tuple(doubts), untimed)
+        unknowns = []
+        if len(settings.inputs) > 1 and not self._folder.read("name").startswith(_SIMULTANEOUS):
+            unknowns.append(unknown_skew(1 / settings.sample_rate))
+        return Setup(tuple(facts), tuple(doubts), untimed, tuple(unknowns), _AGAINST_LOSSES)
 
     def read(self, wanted: int) -> Block:
         """Return the scans that have come, up to the next gap, as volts or amperes with one time mark."""

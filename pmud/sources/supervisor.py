@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from c37118.net.address import describe_os_error
 from pmud.sources.base import READ_TIMEOUT, Block, Setup, Source, SourceError, SourceInfo
+from pmud.sources.rate_meter import RateMeter
 from synchrod.errors import Failure
 
 log = logging.getLogger("pmud")
@@ -16,6 +17,7 @@ log = logging.getLogger("pmud")
 _RETRY = 1.0  # s
 _SILENT = 1.0  # s without samples before that is reported
 _HUNG = 5.0  # s without samples before the device is opened again
+_RATE_CHECK = 10.0  # s after a device opens at which its rate is judged
 
 
 class SupervisedSource:
@@ -41,6 +43,7 @@ class SupervisedSource:
         self._sleep = sleep
         self._device: Source | None = None
         self._is_new = False
+        self._meter: RateMeter | None = None
         self._retry_at = self._heard_at = 0.0
 
     def read(self, wanted: int) -> Block:
@@ -65,9 +68,20 @@ class SupervisedSource:
         if self._is_new:
             block = block._replace(afresh=True)
             self._is_new = False
+            self._meter = None if self.info.has_own_time else RateMeter(self.info.sample_rate)
         self.problem = ""
         self._heard_at = self._monotonic()
+        if self._meter:
+            self._check_rate(self._meter, block)
         return block
+
+    def _check_rate(self, meter: RateMeter, block: Block) -> None:
+        """Warn, once for each time that a device is opened, if it does not keep the rate that it claims."""
+        meter.note(block.first + block.samples.shape[1], self._heard_at, block.afresh)
+        if meter.seconds >= _RATE_CHECK:
+            self._meter = None
+            if complaint := meter.complaint():
+                log.warning("%s", complaint)
 
     def _read(self, wanted: int) -> Block | None:
         if self._device is None:

@@ -1,5 +1,6 @@
 """The IIO source against stand-ins that behave as the kernel's drivers do."""
 
+import asyncio
 import tomllib
 from contextlib import closing
 from pathlib import Path
@@ -11,6 +12,7 @@ from c37118 import Stat
 from pmud.clocks.settings import SimulatedSettings
 from pmud.instrument import Instrument
 from pmud.pipeline import join_reports
+from pmud.probe import Probe
 from pmud.settings import Settings
 from pmud.sources.base import SourceError
 from pmud.sources.iio import IioSettings
@@ -63,6 +65,19 @@ def convert_when_enabled(driver, volts, stamps_ns):
             driver.convert(volts, stamps_ns)
 
     driver.store = store
+
+
+def probed(settings, driver, volts, stamps_ns, monkeypatch):
+    """Return the lines and the findings of a probe that listens until the scans run out."""
+    convert_when_enabled(driver, volts, stamps_ns)
+    read = Instrument.read
+    monkeypatch.setattr(
+        Instrument, "read", lambda self: block if (block := read(self)).samples.size else None
+    )
+    monkeypatch.setattr(Instrument, "source_problem", "")
+    probe = Probe(settings)
+    asyncio.run(probe.listen(600))
+    return "\n".join(probe.lines), "\n".join(probe.findings)
 
 
 def test_inputs_are_the_right_ones_though_the_driver_ignores_the_scan_mask(tmp_path, monkeypatch):
@@ -179,3 +194,34 @@ def test_stamps_by_another_clock_are_refused(tmp_path, monkeypatch):
     driver.store = lambda name, text: None
     with pytest.raises(SourceError, match='by the clock "realtime"'):
         opened(driver)
+
+
+@pytest.mark.parametrize(("given_us", "is_wrong"), [(None, False), (75, False), (20, True)])
+def test_probe_measures_the_stamp_delay_by_the_pps_channel(tmp_path, monkeypatch, given_us, is_wrong):
+    driver = Ad7606(tmp_path, monkeypatch)
+    volts, times_ns = board(3.3)
+    settings = example(driver, monkeypatch, stamp_delay_us=given_us)
+    lines, findings = probed(settings, driver, volts, times_ns + 77e3, monkeypatch)
+    assert "set stamp_delay_us = 77.0" in lines
+    assert "range: -10 to 10 on voltage0" in lines
+    assert ("set stamp_delay_us = 77.0" in findings) == is_wrong
+
+
+def test_probe_names_a_narrow_range_an_unknown_delay_and_lost_scans(tmp_path, monkeypatch):
+    driver = Ad7606(tmp_path, monkeypatch, in_voltage_scale_available=None)
+    volts, times_ns = (np.delete(values, 3000, axis=-1) for values in board(0.5))
+    _, findings = probed(example(driver, monkeypatch, clock={}), driver, volts, times_ns, monkeypatch)
+    for expected in ("set span = [-5, 5]", "VA: it is clipped", "stamp_delay_us", "1 samples were lost; the"):
+        assert findings.count(expected) == 1
+
+
+def test_an_unknown_converter_may_be_multiplexed_and_probe_measures_that(tmp_path, monkeypatch):
+    monkeypatch.setattr(Ad7606, "name", "ad7923")
+    driver = Ad7606(tmp_path, monkeypatch)
+    times = np.arange(6400) / 12_800
+    volts = 4 * np.cos(2 * np.pi * 50 * (times + 12e-6 * np.arange(8)[:, np.newaxis]))
+    settings = example(driver, monkeypatch, clock={}, stamp_delay_us=0)
+    lines, findings = probed(settings, driver, volts, times * 1e9, monkeypatch)
+    assert "VA 0.0, VB 12.0, VC 24.0" in lines
+    assert "clock: not locked" in lines
+    assert "give each [[channel]] its skew_us" in findings
