@@ -20,7 +20,7 @@ def unknown_skew(longest: float) -> Unknown:
         "skew_us",
         1e9 * longest,
         f"the skew between the inputs is known only to {1e6 * longest:.0f} µs; measure it with pmud probe "
-        "and one signal on all inputs, and give each [[channel]] its skew_us (0 if they are sampled together)",
+        "and one signal on all inputs, and give each [[channel]] its skew_us (0 if there is none)",
     )
 
 
