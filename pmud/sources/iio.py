@@ -7,7 +7,7 @@ sample of each input, and a time stamp if the driver has one. A value is (count 
 The stamps do two jobs. They give the time marks, and they reveal the scans that the kernel drops silently
 when its buffer is full. A stamp is taken in an interrupt, so it can be late but never early. A few scans are
 therefore held back: one late stamp is followed by stamps that are on time, but after a gap all are late.
-Without stamps, samples are timed by their arrival.
+Without stamps, samples are timed by their arrival, and a `DropWatch` looks for dropped scans.
 
 A stamp is not the time of the conversion. The converter's filter delays the signal, and many drivers stamp a
 scan only after they have read it over the bus. No file tells that delay, so the marks are too coarse for lock
@@ -38,6 +38,7 @@ from pmud.sources.base import (
     SourceError,
     SourceInfo,
 )
+from pmud.sources.drop_watch import DropWatch
 from pmud.sources.iio_layout import ScanLayout
 from pmud.sources.iio_sysfs import choose_range, find_device, holds, read_range, set_rate, set_trigger
 from pmud.sources.settings import SampleRate, SourceSettings
@@ -46,6 +47,7 @@ from synchrod.settings import LocalPath, Text
 
 _BUFFER = 2.0  # s that the kernel holds; it drops later scans silently
 _WAKE_EVERY = 0.002  # s
+_POLLED_SCANS = 64
 _LOOK_AHEAD = 3  # scans that tell a late stamp from a gap
 _LONGEST_COUNTED_GAP = 0.05  # s; in a longer one the lost scans cannot be counted exactly
 # An unknown stamp delay is at most a slow read over the bus, plus a sigma-delta converter's long filter.
@@ -124,7 +126,9 @@ class IioDevice:
         self._look_ahead = _LOOK_AHEAD if self._has_stamps else 0
         # Read but not yet delivered: a row for each input, and a last row for the stamps if there are any.
         self._scans: NDArray[np.int64] = self._layout.unpack(b"")
-        self._rest = b""
+        self._rest = b""  # read but not yet unpacked
+        self._bytes_read = 0
+        self._drops = DropWatch(self._period_ns, time.monotonic_ns)
         self._next = 0
         self._afresh = False
         self._last_stamp_ns: int | None = None
@@ -200,9 +204,7 @@ class IioDevice:
                 )
         untimed = ""
         if not self._has_stamps:
-            facts.append(
-                "time stamps: none, so a scan that the driver drops shows only at the next PPS pulse"
-            )
+            facts.append("time stamps: none, so the time must come from a PPS channel")
         elif not settings.knows_stamp_delay:
             untimed = _UNKNOWN_DELAY
         unknowns = []
@@ -236,24 +238,42 @@ class IioDevice:
         if not readable:
             time.sleep(min(lacking * self._period_ns / 1e9, READ_TIMEOUT))
             select.select([self._node], [], [], _WAKE_EVERY)
-        try:
-            data = os.read(self._node, self._layout.size * max(lacking, round(0.1e9 / self._period_ns)))
-            if not data:
-                raise SourceError("the device has gone")
-        except BlockingIOError:
-            data = b""
+        if not self._read_node(max(lacking, round(0.1e9 / self._period_ns))):
+            raise SourceError("the device has gone")
         self._last_read = time.monotonic()
-        data = self._rest + data
+        dropped = 0 if self._has_stamps else self._drops.look(self._poll)
+        data = self._rest
         whole = len(data) - len(data) % self._layout.size
         scans = self._layout.unpack(data[:whole])
         self._scans = np.hstack([self._scans, scans])
         self._rest = data[whole:]
+        if dropped is None:
+            self._arrivals = ArrivalTimes(self._settings.sample_rate)
+            self._afresh = True
+        if dropped != 0:  # the gap may lie anywhere among these scans
+            self._next += self._scans.shape[1] + (dropped or 0)
+            self._scans = self._scans[:, :0]
         if self._first_stamps is not None:
             stamps = self._first_stamps
             stamps += scans[-1].tolist()
             if len(stamps) > _LEAST_STAMPS and stamps[-1] - stamps[0] >= _RATE_CHECK_NS:
                 self._first_stamps = None
                 _check_stamp_rate(stamps, self._settings.sample_rate)
+
+    def _read_node(self, most: int) -> bool:
+        """Read up to so many scans without waiting. Return False if the device has gone."""
+        try:
+            data = os.read(self._node, self._layout.size * most)
+        except BlockingIOError:
+            return True
+        self._rest += data
+        self._bytes_read += len(data)
+        return bool(data)
+
+    def _poll(self) -> int:
+        """Read the newest scans without waiting, and return the number of all that have been read."""
+        self._read_node(_POLLED_SCANS)
+        return self._bytes_read // self._layout.size
 
     def _follow_stamps(self, stamps: NDArray[np.int64], count: int) -> tuple[int, Mark]:
         """Account for a gap before these scans. Return how many come before the next gap, and their mark."""

@@ -16,7 +16,7 @@ from pmud.probe import Probe
 from pmud.settings import Settings
 from pmud.sources.base import SourceError
 from pmud.sources.iio import IioSettings
-from tests.support.iio_drivers import START_NS, Ad7606, Ad7766, Ads131e08, OneAtATime
+from tests.support.iio_drivers import START_NS, Ad7606, Ad7766, Ads131e08, LiveNode, OneAtATime
 
 CONFIG = Path(__file__).parents[2] / "config"
 SECOND_NS = 1_800_000_000 * 10**9  # the UTC of the first scan
@@ -225,3 +225,40 @@ def test_an_unknown_converter_may_be_multiplexed_and_probe_measures_that(tmp_pat
     assert "VA 0.0, VB 12.0, VC 24.0" in lines
     assert "clock: not locked" in lines
     assert "give each [[channel]] its skew_us" in findings
+
+
+def read_live(tmp_path, monkeypatch, dropped, late_us, ppm):
+    """Return the blocks of 1.9 s from an ADS131E08, and by how much each block's numbers are too low."""
+    driver = Ads131e08(tmp_path, monkeypatch, in_voltage_sampling_frequency=8, in_voltage0_scale=1000)
+    node = LiveNode(monkeypatch, 8000 * (1 + ppm / 1e6), dropped, late_us)
+    blocks = []
+    with opened(driver, sample_rate=8000) as device:
+        while node.now_ns < 1.9e9:
+            blocks.append(device.read(160))
+    blocks = [block for block in blocks if block.samples.size]
+    return blocks, [
+        set(block.samples[0] - block.first - np.arange(block.samples.shape[1])) for block in blocks
+    ]
+
+
+@pytest.mark.parametrize("ppm", [-150, 150])
+@pytest.mark.parametrize("dropped", [[], [4000], [3000, 3001, 3002, 9000, 9050]])
+def test_scans_dropped_without_stamps_do_not_shift_the_time(tmp_path, monkeypatch, dropped, ppm):
+    late_us = 40 + np.random.default_rng(1).exponential(8, 16_000)
+    late_us[6000:6400] += 65  # a busy moment is no drop
+    blocks, shifts = read_live(tmp_path, monkeypatch, dropped, late_us, ppm)
+    assert set().union(*shifts) == {0}
+    assert not any(block.afresh for block in blocks)
+    assert sum(block.samples.shape[1] for block in blocks) > 14_500
+
+
+def test_a_long_drop_without_stamps_starts_afresh(tmp_path, monkeypatch):
+    blocks, shifts = read_live(tmp_path, monkeypatch, range(4000, 5000), np.full(16_000, 40), 0)
+    [restart] = [at for at, block in enumerate(blocks) if block.afresh]
+    assert (set().union(*shifts[:restart]), set().union(*shifts[restart:])) == ({0}, {1000})
+
+
+def test_scans_that_come_in_bursts_are_not_taken_for_drops(tmp_path, monkeypatch):
+    late_us = 125 * (63 - np.arange(16_000) % 64) + np.random.default_rng(1).uniform(0, 900, 250).repeat(64)
+    blocks, shifts = read_live(tmp_path, monkeypatch, [], late_us, 0)
+    assert (set().union(*shifts), any(block.afresh for block in blocks)) == ({0}, False)

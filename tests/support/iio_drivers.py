@@ -2,6 +2,7 @@
 
 import errno
 import os
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -110,6 +111,34 @@ class Ads131e08(Driver):
             for scale, value in self._scales(16 if int(text) >= 32 else 24).items():
                 self.put(scale, value)
         self.put(name, text)
+
+
+class LiveNode:
+    """The node of a running ADS131E08 with one input, in a made-up time. Each scan holds its own number.
+
+    The scans in `dropped` never come. `late_us` gives how long after its conversion each scan comes.
+    """
+
+    def __init__(self, monkeypatch, rate, dropped, late_us):
+        numbers = np.delete(np.arange(len(late_us)), dropped)
+        self._due_ns = np.maximum.accumulate(numbers * 1e9 / rate + 1000 * late_us[numbers])
+        self._scans = (numbers << 8).astype(">i4")
+        self._taken = self.now_ns = 0
+        clock = SimpleNamespace(monotonic_ns=lambda: self.now_ns, monotonic=lambda: 0, sleep=self._sleep)
+        monkeypatch.setattr("pmud.sources.iio.time", clock)
+        monkeypatch.setattr("pmud.sources.iio.select", SimpleNamespace(select=lambda *_: ([], [], [])))
+        monkeypatch.setattr("pmud.sources.iio.os", SimpleNamespace(**vars(os) | {"read": self._read}))
+
+    def _sleep(self, seconds):
+        self.now_ns += round(seconds * 1e9)
+
+    def _read(self, node, size):
+        self.now_ns += 9000
+        first = self._taken
+        self._taken = min(int(self._due_ns.searchsorted(self.now_ns)), first + size // 4)
+        if self._taken == first:
+            raise BlockingIOError
+        return self._scans[first : self._taken].tobytes()
 
 
 class Ad7766(Driver):
