@@ -24,7 +24,7 @@ from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from pmud.clocks.base import host_minus_monotonic
 from pmud.sources.arrival import ArrivalTimes
@@ -40,7 +40,7 @@ from pmud.sources.base import (
 )
 from pmud.sources.drop_watch import DropWatch
 from pmud.sources.iio_layout import ScanLayout
-from pmud.sources.iio_sysfs import choose_range, find_device, holds, read_range, set_rate, set_trigger
+from pmud.sources.iio_sysfs import Span, choose_range, find_device, holds, read_range, set_rate, set_trigger
 from pmud.sources.settings import SampleRate, SourceSettings
 from pmud.sources.unknowns import unknown_skew
 from synchrod.settings import LocalPath, Text
@@ -74,7 +74,7 @@ class IioSettings(SourceSettings):
     device: Text
     sample_rate: SampleRate
     inputs: Annotated[tuple[Text, ...], Field(min_length=1)] = tuple(f"voltage{n}" for n in range(6))
-    span: tuple[float, float] | None = None
+    span: Annotated[Span, AfterValidator(lambda ends: (min(ends), max(ends)))] | None = None
     trigger: Text | None = None
     stamp_delay_us: Annotated[float, Field(ge=0, le=10_000)] = 0.0
     stamp_error_us: Annotated[float, Field(ge=0, le=10_000)] = 10.0
