@@ -26,6 +26,9 @@ _Rate = Annotated[
 ]
 _Phases = Annotated[int, typer.Option(metavar="1|3", help="One phase, or a balanced set of three.")]
 _TestSampleRate = Annotated[float | None, typer.Option(metavar="HZ", help="Default: 256 samples per cycle.")]
+_RideThrough = Annotated[
+    bool, typer.Option("--ride-through", help="Carry frequency and ROCOF across a phase jump or a dip.")
+]
 _Json = Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")]
 
 
@@ -94,6 +97,7 @@ def estimate(
     sequences: Annotated[
         bool, typer.Option("--sequences", help="With --phases, add the negative and zero sequence.")
     ] = False,
+    ride_through: _RideThrough = False,
     pps_channel: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="Take the time from its pulses; --start names the second."),
@@ -133,6 +137,7 @@ def estimate(
         sv_id=sv_id,
         pps_channel=pps_channel,
         plot=plot,
+        ride_through=ride_through,
     )
     estimate_file(request, output)
 
@@ -159,6 +164,7 @@ def compliance(
     snr: Annotated[float | None, typer.Option(metavar="DB", help="Add white noise. Default: none.")] = None,
     phases: _Phases = 3,
     sample_rate: _TestSampleRate = None,
+    ride_through: _RideThrough = False,
     compare: Annotated[
         list[str] | None, typer.Option(metavar="A,B,...", help="Put these estimators side by side; or all.")
     ] = None,
@@ -171,7 +177,9 @@ def compliance(
     from pmud.compliance import commands
 
     names = commands.estimator_names(estimator, compare or [])
-    setups = [commands.checked_setup(name, nominal, rate, sample_rate, phases, snr) for name in names]
+    setups = [
+        commands.checked_setup(name, nominal, rate, sample_rate, phases, snr, ride_through) for name in names
+    ]
     if not commands.run_compliance(setups, commands.class_letters(classes or []), as_json, html, output):
         raise typer.Exit(1)
 

@@ -20,9 +20,12 @@ def describe(settings: Settings) -> list[str]:
     delay_ms = 1000 * estimators.look_ahead(pmu.estimator, pmu.nominal, pmu.frame_rate)
     names = settings.phasor_names() or [entry.name or entry.input for entry in settings.channel]
     others = [f"{e.name or e.input} ({e.kind})" for e in settings.channel if e.kind in ("analog", "digital")]
+    estimator = f"estimator: {pmu.estimator}, which looks {delay_ms:.0f} ms ahead"
+    if pmu.ride_through:
+        estimator += "; frequency and ROCOF ride through a phase jump"
     return [
         f'PMU {pmu.id} "{pmu.station}": {pmu.nominal} Hz, {pmu.frame_rate} frames/s',
-        f"estimator: {pmu.estimator}, which looks {delay_ms:.0f} ms ahead",
+        estimator,
         f"source: {settings.source.describe(pmu.nominal)}",
         f"channels: {', '.join(names + others) or 'all that the source has'}",
         f"clock: {settings.clock.describe()}",

@@ -52,6 +52,7 @@ class Request:
     sv_id: str | None
     pps_channel: str | None
     plot: Path | None
+    ride_through: bool = False
 
 
 def estimate_file(request: Request, output: Path | None) -> None:
@@ -68,7 +69,7 @@ def estimate_file(request: Request, output: Path | None) -> None:
     channels = phasor_channels(source.info, components)
     for place, component in enumerate(components, len(source.info.channels)):
         channels[place] = replace(channels[place], name=SEQUENCE_NAMES[component])
-    plot = PhasorPlot(channels)
+    plot = PhasorPlot(channels, shades_held=request.ride_through and not pipeline.is_modified)
     total = flagged = unsynchronised = 0
     with open_output(output, recording.paths) as file:
         for reports in _reports(source, pipeline, recording, quiet=file.isatty()):
@@ -128,7 +129,12 @@ def _assemble(recording: Recording, request: Request) -> tuple[Wired, Pipeline]:
         raise UsageError(f"{request.path}: {error}") from None
     with blame(request.path):
         return source, Pipeline(
-            source.info, FixedClock(clock), request.estimator, nominal, request.rate or nominal
+            source.info,
+            FixedClock(clock),
+            request.estimator,
+            nominal,
+            request.rate or nominal,
+            ride_through=request.ride_through,
         )
 
 

@@ -102,6 +102,8 @@ class Framer:
         )
         self.config = Config(id, pipeline.rate, [pmu])
         self.triggers = Triggers(triggers, [phasor.name for phasor in pmu.phasors])
+        if self.triggers.watches_frequency:
+            pipeline.watch_for_steps()
         self._codec = DataCodec(self.config)
 
     def encode(self, reports: Reports) -> list[bytes]:

@@ -32,9 +32,14 @@ class Instrument:
         self.clock = settings.clock.open()
         try:
             self.source = Wired(source, settings.channel, settings.pulse_input)
-            holdover_ppm = settings.clock.holdover_ppm
             self.pipeline = Pipeline(
-                self.source.info, self.clock, pmu.estimator, pmu.nominal, pmu.frame_rate, holdover_ppm
+                self.source.info,
+                self.clock,
+                pmu.estimator,
+                pmu.nominal,
+                pmu.frame_rate,
+                settings.clock.holdover_ppm,
+                pmu.ride_through,
             )
             self.fitness = judge_fitness(self.pipeline, pmu.estimator)
             self.framer = Framer(

@@ -11,9 +11,10 @@ cadence goes on. When no samples come at all, `idle` keeps the cadence with abse
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from c37118 import Stat
 from c37118.timing import SECOND, nearest_slot, slot_time
@@ -24,6 +25,7 @@ from pmud.clocks.timebase import DEFAULT_HOLDOVER_PPM
 from pmud.estimators import build_estimator
 from pmud.estimators.base import Complexes, Floats, Integers, Task, check_sample_rate
 from pmud.estimators.catalogue import choose
+from pmud.ride_through import StepWatch
 from pmud.ring import SampleRing
 from pmud.sources.base import FAINT, Block, Channel, SourceInfo
 from pmud.timing import Timing
@@ -45,6 +47,8 @@ class Reports(NamedTuple):
     rocof: Floats  # Hz/s
     analogs: Floats
     digitals: Floats  # 0, 1 or NaN, for each digital channel
+    #: Whether the window holds a phase jump or a dip. False unless the pipeline watches for them.
+    has_step: NDArray[np.bool_] = np.zeros(0, bool)
 
 
 def join_reports(parts: list[Reports]) -> Reports | None:
@@ -63,7 +67,10 @@ def _faint_level(channel: Channel) -> float:
 
 
 class Pipeline:
-    """Makes the reports of one source, in which the phasor channels must come before the others."""
+    """Makes the reports of one source, in which the phasor channels must come before the others.
+
+    With `ride_through`, frequency and ROCOF are carried across a phase jump or a dip.
+    """
 
     def __init__(
         self,
@@ -73,12 +80,15 @@ class Pipeline:
         nominal: int,
         rate: int,
         holdover_ppm: float = DEFAULT_HOLDOVER_PPM,
+        ride_through: bool = False,
     ) -> None:
         check_sample_rate(info.sample_rate, nominal)
         measured = [channel for channel in info.channels if channel.role == "phasor"]
         self._estimator_name = estimator
         self.nominal = nominal
         self.rate = rate
+        self._ride_through = ride_through
+        self._steps: StepWatch | None = None
         self.set_channels(info)
         #: The values are not those of their time stamps, which STAT and CFG-3 must say.
         self.is_modified = choose(estimator).outside_standard
@@ -89,8 +99,9 @@ class Pipeline:
         self.samples_lost = 0
         self._auxiliary = Auxiliary(info, nominal, self.estimator.before, self.estimator.after)
         self._piece = max(math.ceil(1.1 * info.sample_rate), 8192)  # samples taken at a time
-        history = self.estimator.before + self.estimator.after + _SLACK
-        self._ring = SampleRing(len(info.channels), history, self._piece)
+        self._history = self.estimator.before + self.estimator.after + _SLACK
+        self._ring = SampleRing(len(info.channels), self._history, self._piece)
+        self.look_back = 0  # samples before a report's window that the search for steps reads
         self._started = False
         self._next_slot: int | None = None
         self._next_end = 0  # the ring's end at which the next report can be made; 0: not known
@@ -99,6 +110,15 @@ class Pipeline:
         #: For each slot of a second and each channel: removes the nominal rotation, and calibrates the angle.
         turns = -2 * np.pi * (nominal * np.arange(rate) % rate) / rate
         self._rotations = np.exp(1j * np.add.outer(turns, [channel.turn for channel in measured]))
+        if ride_through:
+            self.watch_for_steps()
+
+    def watch_for_steps(self) -> None:
+        """Fill in `Reports.has_step`, at some cost in time and memory. Call it before the first block."""
+        if self._steps is None:
+            self._steps = self._step_watch()
+            self.look_back = self._steps.history
+            self._ring = SampleRing(len(self.info.channels), self._history + self.look_back, self._piece)
 
     def set_channels(self, info: SourceInfo) -> None:
         """Build all that depends on the channels' spans and skews. Nothing else in `info` may change."""
@@ -107,10 +127,15 @@ class Pipeline:
         faint = tuple(_faint_level(channel) for channel in measured)
         groups = tuple(group.phases for group in info.groups)
         currents = tuple(row for row, channel in enumerate(measured) if channel.is_current)
-        task = Task(self.nominal, self.rate, info.sample_rate, skews, faint, groups, currents)
-        self.estimator = build_estimator(self._estimator_name, task)
+        self._task = Task(self.nominal, self.rate, info.sample_rate, skews, faint, groups, currents)
+        self.estimator = build_estimator(self._estimator_name, self._task)
         self._clipping = ClipDetector(info, self.nominal, self.estimator.before, self.estimator.after)
         self.info = info
+        if self._steps:
+            self._steps = self._step_watch()
+
+    def _step_watch(self) -> StepWatch:
+        return StepWatch(self.estimator, self._task, self._clipping.find, self._ride_through)
 
     def samples_wanted(self) -> int:
         """Return how many more samples complete the next report; at least 1."""
@@ -233,21 +258,24 @@ class Pipeline:
 
     def _measure(
         self, columns: Integers, offsets: Floats, places: Integers, speeds: Floats
-    ) -> tuple[Integers, Complexes, Floats, Floats, Floats, Floats]:
-        """Return the validity, phasors, frequency, ROCOF, analogs and digitals at these ring columns.
+    ) -> tuple[Integers, Complexes, Floats, Floats, Floats, Floats, NDArray[np.bool_]]:
+        """Return the validity, and then the fields of `Reports` from the phasors on, at these ring columns.
 
         `places` are the slots' places in their seconds, and `speeds` the ADC's true over its claimed rate.
         """
         samples = self._ring.samples
-        phasors, freq, rocof, validity = self.estimator.estimate(
-            samples[: self._rotations.shape[1]], columns, offsets
-        )
+        estimates = self.estimator.estimate(samples[: self._rotations.shape[1]], columns, offsets)
+        if self._steps:
+            has_step = self._steps.examine(samples, columns, offsets, estimates)
+        else:
+            has_step = np.zeros(len(columns), bool)
+        phasors, freq, rocof, validity = estimates
         analogs, digitals = self._auxiliary.read(samples, columns)
         flawed = self._clipping.find(samples, columns)
         if analogs.size or digitals.size:
             flawed = flawed | np.isnan(analogs).any(axis=1) | np.isnan(digitals).any(axis=1)
         if flawed.any():
-            validity[flawed & (validity == 0)] = Stat.ERROR
+            validity[flawed & (validity & Stat.VALIDITY == 0)] |= Stat.ERROR
         return (
             validity | Stat.MODIFIED if self.is_modified else validity,
             phasors * self._rotations[places],
@@ -255,6 +283,7 @@ class Pipeline:
             rocof * speeds**2,
             analogs,
             digitals,
+            has_step,
         )
 
     def _absent(self, times_ns: Integers) -> Reports:
@@ -264,7 +293,7 @@ class Pipeline:
             np.full((count, roles.count(role)), np.nan) for role in ("phasor", "analog", "digital")
         )
         nothing = np.full(count, np.nan)
-        values = (phasors.astype(complex), nothing, nothing, analogs, digitals)
+        values = (phasors.astype(complex), nothing, nothing, analogs, digitals, np.zeros(count, bool))
         return self._stamped(times_ns, np.full(count, np.inf), np.full(count, Stat.ABSENT), *values)
 
     def _stamped(
@@ -273,7 +302,7 @@ class Pipeline:
         errors_ns: Floats,
         validity: Integers,
         phasors: Complexes,
-        *values: Floats,
+        *values: NDArray[Any],
     ) -> Reports:
         """Return reports of these values, with their time stamps, STAT and time quality added."""
         stat, quality = time_bits(self.timing.state, times_ns, errors_ns)

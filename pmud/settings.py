@@ -40,6 +40,7 @@ class PmuSettings(Section):
     rate: Rate | None = None
     estimator: Annotated[str, AnyCase, AfterValidator(check_estimator)] = "p"
     sequences: Annotated[Literal["all", "positive", "none"], AnyCase] = "all"
+    ride_through: bool = False
 
     @property
     def frame_rate(self) -> int:

@@ -1,7 +1,14 @@
-"""Limits on a magnitude, the frequency or ROCOF that raise STAT's trigger bit."""
+"""Limits on a magnitude, the frequency or ROCOF that raise STAT's trigger bit.
 
+A phase jump or a dip reads as a large swing of frequency, which must raise no trigger. So while a report's
+window holds a step, the frequency and ROCOF from before the step are judged in place of its own. A very
+sudden change of frequency can look like a step too. So the first report after a step is also judged by the
+mean ROCOF across the step.
+"""
+
+import math
 from collections.abc import Sequence
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -35,9 +42,16 @@ class TriggerSettings(Section):
         return self
 
 
+class _Reading(NamedTuple):
+    time_ns: int
+    freq: float  # Hz
+    rocof: float  # Hz/s, without its sign
+
+
 class Triggers:
     """Watches the reports for all triggers. `count` is how often the trigger bit has been raised.
 
+    If `watches_frequency` is true, the reports must come from a pipeline that watches for steps.
     Raises ValueError for a signal that is not "freq", "rocof" or one of the stream's phasors.
     """
 
@@ -46,6 +60,9 @@ class Triggers:
         signals = [Channel(name) for name in (*phasors, "freq", "rocof")]
         self._limits = [(find_channel(signals, entry.signal), entry) for entry in settings]
         self._reasons = [(_LOW, _HIGH)] * len(phasors) + [(_FREQUENCY, _FREQUENCY), (_ROCOF, _ROCOF)]
+        self.watches_frequency = any(column >= len(phasors) for column, _ in self._limits)
+        self._calm = _Reading(0, math.nan, math.nan)  # the newest report with no step in its window
+        self._is_in_step = False
         self._raised_until_ns = 0
         self._last_ns = 0
         self._reason = 0
@@ -57,8 +74,11 @@ class Triggers:
         """
         if not self._limits:
             return
-        rows = np.column_stack([np.abs(reports.phasors), reports.freq, np.abs(reports.rocof)]).tolist()
+        rows = np.abs(reports.phasors).tolist()
         for index, (time_ns, row) in enumerate(zip(reports.times_ns.tolist(), rows, strict=True)):
+            if self.watches_frequency:
+                reading = _Reading(time_ns, float(reports.freq[index]), abs(float(reports.rocof[index])))
+                row += self._without_steps(reading, bool(reports.has_step[index]))
             self._raised_until_ns += min(0, time_ns - self._last_ns)  # a step back must not prolong it
             self._last_ns = time_ns
             for column, limit in self._limits:
@@ -71,3 +91,17 @@ class Triggers:
                     self._raised_until_ns = max(self._raised_until_ns, time_ns + round(limit.hold_s * SECOND))
             if time_ns <= self._raised_until_ns:
                 reports.stat[index] |= Stat.TRIGGER | self._reason
+
+    def _without_steps(self, reading: _Reading, has_step: bool) -> tuple[float, float]:
+        """Return the frequency and the unsigned ROCOF by which the next report is judged."""
+        before = self._calm
+        was_in_step = self._is_in_step
+        self._is_in_step = has_step
+        if has_step:
+            return before.freq, before.rocof
+        self._calm = reading
+        if was_in_step and reading.time_ns > before.time_ns:
+            mean_rocof = abs(reading.freq - before.freq) * SECOND / (reading.time_ns - before.time_ns)
+            if mean_rocof > reading.rocof:
+                return reading.freq, mean_rocof
+        return reading.freq, reading.rocof

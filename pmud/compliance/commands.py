@@ -47,7 +47,13 @@ def class_letters(words: Sequence[str]) -> str:
 
 
 def checked_setup(
-    name: str, nominal: int, rate: int | None, sample_rate: float | None, phases: int, snr_db: float | None
+    name: str,
+    nominal: int,
+    rate: int | None,
+    sample_rate: float | None,
+    phases: int,
+    snr_db: float | None,
+    ride_through: bool = False,
 ) -> Setup:
     """Return the setup that the options ask for, with defaults filled in. Raises `UsageError`."""
     checked("estimator", choose, name)
@@ -58,7 +64,13 @@ def checked_setup(
     if snr_db is not None and not 0 <= snr_db <= _HIGHEST_SNR:
         raise UsageError(f"--snr: should be from 0 to {_HIGHEST_SNR} dB")
     return Setup(
-        name, nominal, rate or nominal, sample_rate or USUAL_SAMPLES_PER_CYCLE * nominal, phases, snr_db
+        name,
+        nominal,
+        rate or nominal,
+        sample_rate or USUAL_SAMPLES_PER_CYCLE * nominal,
+        phases,
+        snr_db,
+        ride_through,
     )
 
 

@@ -45,7 +45,11 @@ def _decaying_dc(setup: Setup) -> Sweep:
 
     cycle = 1 / setup.nominal
     points = [
-        Point(constant_ms, Signal(steady(angle=angle), offset=offset(-2 * cycle, constant_ms / 1000)), 1.0)
+        Point(
+            constant_ms,
+            Signal(steady(angle=angle), offset=offset(-2 * cycle, constant_ms / 1000), has_step=True),
+            1.0,
+        )
         for constant_ms in (20, 40, 60, 100, 150, 200)
         for angle in (0, math.pi / 3, 2 * math.pi / 3)
     ]

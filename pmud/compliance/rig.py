@@ -38,6 +38,7 @@ class Setup:
     sample_rate: float
     phases: int = 3
     snr_db: float | None = None  # white noise against the nominal magnitude, on each phase apart
+    ride_through: bool = False
 
 
 class Trace(NamedTuple):
@@ -67,7 +68,12 @@ class Rig:
         groups = (Group("V", (0, 1, 2)),) if setup.phases == 3 else ()
         info = SourceInfo(setup.sample_rate, tuple(map(Channel, "ABC"[: setup.phases])), groups)
         self.pipeline = Pipeline(
-            info, FixedClock(ClockState(True, 0.0)), setup.estimator, setup.nominal, setup.rate
+            info,
+            FixedClock(ClockState(True, 0.0)),
+            setup.estimator,
+            setup.nominal,
+            setup.rate,
+            ride_through=setup.ride_through,
         )
         #: Seconds of signal that a report reads, before and after its instant.
         self.before = (self.pipeline.estimator.before + 0.5) / setup.sample_rate
@@ -84,7 +90,9 @@ class Rig:
         """Apply the signal, and return the errors of the reports from `start` to `end`, in seconds."""
         sample_rate = self.setup.sample_rate
         rate = self.setup.rate
-        first = start - self.before - (1 + self._random.uniform()) / sample_rate
+        # Ride-through compares each window with the signal's past.
+        lead_in = self.pipeline.look_back / sample_rate
+        first = start - lead_in - self.before - (1 + self._random.uniform()) / sample_rate
         first, mark = self._begin(first)
         count = math.ceil((end + self.after - first) * sample_rate) + 2
         parts = []
@@ -160,6 +168,8 @@ class Rig:
             seconds = (reports.times_ns - self._zero_ns) / SECOND
             rows = np.rint(seconds * self.setup.rate).astype(int) - slots[0]
             kept = (rows >= 0) & (rows < len(slots)) & (reports.stat & _UNTRUSTED == 0)
+            if self.setup.ride_through and not signal.has_step:
+                kept &= ~reports.has_step  # a step found where there is none fails the test
             phasors[rows[kept]] = reports.phasors[kept] / self._shifts
             deviation[rows[kept]] = reports.freq[kept] - self.setup.nominal
             rocof[rows[kept]] = reports.rocof[kept]

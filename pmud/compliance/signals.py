@@ -35,6 +35,7 @@ class Signal:
     offset: Callable[[Floats], Floats] | None = None  # added to phase A, and half of it taken from B and C
     factors: tuple[complex, complex, complex] = (1, 1, 1)  # unbalance, on each phase's fundamental
     jitter: float = 0.0  # s RMS, of each sample's instant
+    has_step: bool = False  # only then may ride-through hold a report
 
 
 def steady(deviation: float = 0.0, size: float = 1.0, angle: float = 0.3) -> Callable[[Floats], Truth]:

@@ -86,7 +86,9 @@ def _merged(rig: Rig, after: complex) -> Trace:
     runs = []
     for moment in np.arange(repeats) / (repeats * rate):
         trace = rig.run(
-            Signal(step(moment, after)), moment - rig.after - 2 / rate, moment + rig.before + 2 / rate
+            Signal(step(moment, after), has_step=True),
+            moment - rig.after - 2 / rate,
+            moment + rig.before + 2 / rate,
         )
         runs.append(trace._replace(time=trace.time - moment))
     merged = Trace(*map(np.concatenate, zip(*runs, strict=True)))

@@ -50,7 +50,8 @@ def conditions(setup: Setup) -> str:
     """Return the frequency, rates, phases and noise of a setup as one phrase."""
     noise = "no noise" if setup.snr_db is None else f"{setup.snr_db:g} dB SNR"
     phases = "three phases" if setup.phases == 3 else "one phase"
-    return f"{setup.nominal} Hz, {setup.rate} frames/s, {phases} at {setup.sample_rate:g} samples/s, {noise}"
+    text = f"{setup.nominal} Hz, {setup.rate} frames/s, {phases} at {setup.sample_rate:g} samples/s, {noise}"
+    return f"{text}, with ride-through" if setup.ride_through else text
 
 
 def caveats(setups: Sequence[Setup]) -> list[str]:

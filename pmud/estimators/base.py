@@ -54,6 +54,7 @@ class Estimator(Protocol):
     before: int  # samples needed before the one nearest to the instant
     after: int  # and after it
     group_delay: int  # samples from the instant that a phasor describes to the newest one in its window
+    step_window: tuple[int, int]  # samples before and after, within which a step upsets frequency and ROCOF
 
     def estimate(self, samples: Floats, centres: Integers, offsets: Floats) -> Estimates:
         """Estimate at `centres + offsets`, as columns of `samples` (channels by time; NaN is missing).

@@ -61,6 +61,7 @@ class ClassPm:
         stride, past, weights, trend, starts = _design(task.nominal, task.rate, task.sample_rate)
         self.before = past * stride + self._fast.before
         self.after = self.group_delay = (weights.shape[1] - 1 - past) * stride + self._fast.after
+        self.step_window = self._fast.step_window
         self._kernel: Callable[..., None] = correct_all
         self._tables = (
             self._fast.taps,

@@ -38,6 +38,7 @@ class FilterBank:
         from pmud.estimators.jit import warm_up
 
         self.before = self.after = self.group_delay = design.prototypes.shape[-1] - 1
+        self.step_window = (self.before, self.after)
         #: Rows (carrier, 6, tap): the first three multiply x[n] + x[-n], the last three x[n] - x[-n].
         self.taps = _modulate(design, task.sample_rate)
         weights = np.abs(design.prototypes[len(design.carriers) // 2, 0])

@@ -28,12 +28,17 @@ def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
 
 def warm_up(estimator: Estimator, channels: int) -> None:
-    """Compile or load an estimator's kernels. A cache that a power cut has damaged is rebuilt."""
+    """Compile or load an estimator's kernels, by running it on one window of silence."""
     window = np.zeros((channels, estimator.before + estimator.after + 1))
     centres, offsets = np.array([estimator.before], np.int64), np.zeros(1)
+    compile_with(lambda: estimator.estimate(window, centres, offsets))
+
+
+def compile_with(call: Callable[[], object]) -> None:
+    """Compile or load the kernels that a call uses. A cache that a power cut has damaged is rebuilt."""
     try:
-        estimator.estimate(window, centres, offsets)
+        call()
     except (EOFError, pickle.UnpicklingError):
         for compiled in _KERNELS:
             compiled.recompile()  # empties its cache
-        estimator.estimate(window, centres, offsets)
+        call()

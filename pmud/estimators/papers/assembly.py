@@ -38,6 +38,7 @@ class Assembly:
         self._witness_column = min(timeline.column, timeline.after - self._witness.after)
         self.before = max(timeline.before, self._witness.before - self._witness_column)
         self.after = timeline.after
+        self.step_window = (self.before, self.after)
         self.group_delay = timeline.after - timeline.column
         is_weak = np.abs(Gain.of(recipe.phasor.front).direct) < _LEAST_GAIN
         self._reach = np.abs(DEVIATIONS[is_weak]).min(initial=_WIDEST_REACH)
