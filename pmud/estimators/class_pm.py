@@ -8,6 +8,10 @@ The result moves from the answer of `p` towards that of the second filter, but o
 could have moved `p`. That bound comes from how much `p` wavers in the quieter of three separate stretches of
 the past: a tone is in all three, and a step in one at most. Calm cycles between many steps hold the bound
 down too.
+
+ROCOF is the noisiest value, and at high reporting rates the second filter is too wide to quieten it. So ROCOF
+first moves towards a parabola fitted to the angles of a few cycles, again only as far as `p` wavers. Where
+that fit has less noise than the second filter, the second filter acts only on interference above the noise.
 """
 
 import math
@@ -31,6 +35,9 @@ _TEST_SIZE = 0.1  # of the standard's tones and modulation
 _LEAST_LEAK = 0.03  # through the first filter; the logarithm puts a tone's harmonics into its nulls
 _TRANSITION_GAIN = 4.0  # counts as bad as an error at its limit, which keeps the gain there near 1
 _REWEIGHTINGS = 12
+# Points of the parabola for ROCOF. With the window of `p` it spans five cycles; class P may settle in six.
+_FIT_SPAN = 12
+_FIT_MOST_PAST = 9  # more would lag too far behind the start of a ramp
 
 
 def look_ahead(nominal: int, rate: int) -> float:
@@ -58,10 +65,16 @@ class ClassPm:
 
         design = class_p.design(task.nominal, task.sample_rate)
         self._fast = FilterBank(design, task)
-        stride, past, weights, trend, starts = _design(task.nominal, task.rate, task.sample_rate)
+        second = _design(task.nominal, task.rate, task.sample_rate)
+        stride, past, weights = second.stride, second.past, second.weights
         self.before = past * stride + self._fast.before
         self.after = self.group_delay = (weights.shape[1] - 1 - past) * stride + self._fast.after
-        self.step_window = self._fast.step_window
+        # Beyond the fit, a step moves a result no further than noise or interference already does.
+        fitted = np.flatnonzero(second.fit) - past
+        self.step_window = (
+            self._fast.before - int(fitted[0]) * stride,
+            self._fast.after + int(fitted[-1]) * stride,
+        )
         self._kernel: Callable[..., None] = correct_all
         self._tables = (
             self._fast.taps,
@@ -71,8 +84,10 @@ class ClassPm:
             stride,
             past,
             weights,
-            trend,
-            starts,
+            second.fit,
+            second.is_fit_quieter,
+            second.trend,
+            second.starts,
             _edge(task.nominal, task.rate),
             weights.shape[1] // _POINTS_PER_CYCLE,
             float(task.sample_rate),
@@ -94,6 +109,8 @@ class _SecondFilter(NamedTuple):
     stride: int  # samples from one point to the next
     past: int  # points before the instant
     weights: Floats  # derivatives by points
+    fit: Floats  # by points; gives the curvature of a parabola through those around the instant
+    is_fit_quieter: bool  # than the second filter's own curvature, in white noise
     trend: Floats  # an orthonormal basis of what a stretch may do without counting as disturbed
     starts: Integers  # the first point of each stretch
 
@@ -128,7 +145,24 @@ def _design(nominal: int, rate: int, sample_rate: float) -> _SecondFilter:
     gains = 2 * np.cos(2 * np.pi * np.outer(hertz, np.arange(len(kept)) * thinned / sample_rate)) @ kept
     gains -= kept[0]
     weights = [_weights(order, time, hertz, gains, rate, pass_edge, edge) for order in range(3)]
-    return _SecondFilter(stride, past, np.array(weights), trend, starts)
+    fit = _parabola(time, past)
+    is_fit_quieter = _noise(fit, time, hertz, gains) < _noise(weights[2], time, hertz, gains)
+    return _SecondFilter(stride, past, np.array(weights), fit, is_fit_quieter, trend, starts)
+
+
+def _parabola(time: Floats, past: int) -> Floats:
+    """Return the weights for a least-squares parabola's curvature, as centred as the look-ahead allows."""
+    ahead = min(len(time) - 1 - past, _FIT_SPAN // 2)
+    points = slice(past - min(_FIT_SPAN - ahead, _FIT_MOST_PAST), past + ahead + 1)
+    weights = np.zeros(len(time))
+    weights[points] = 2 * np.linalg.pinv(np.vander(time[points], 3))[0]
+    return weights
+
+
+def _noise(weights: Floats, time: Floats, hertz: Floats, gains: Floats) -> float:
+    """Return the relative power of white noise after the first filter's `gains` and these weights."""
+    response = np.exp(2j * np.pi * np.outer(hertz, time)) @ weights * gains
+    return float(np.abs(response[1:]) ** 2 @ np.diff(hertz))
 
 
 def _weights(

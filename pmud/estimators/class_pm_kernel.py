@@ -27,6 +27,9 @@ _BY_MIDDLING, _BY_QUIETEST = 3.0, 15.0
 # The limit is also this multiple of a band-edge tone that bends the phasor as the calmest fifth of cycles do.
 _BY_CALM, _CALM_SHARE = 10.0, 0.2
 _LARGEST_SWING = 4.0  # of a phasor's power within the past; beyond it there was a fault, not a tone
+_FIT_REACH = 2.0  # times the bound; noise passes the bound itself now and then
+# Hz/s. Noise at 60 dB gives a bound on ROCOF below the first, and above the second there is interference.
+_NOISE_BOUND, _TONE_BOUND = 1.5, 3.0
 
 
 @kernel
@@ -116,6 +119,27 @@ def _filtered(logs: Complexes, weights: Floats) -> tuple[complex, complex, compl
 
 
 @kernel
+def _faded(change: float, bound: float) -> float:
+    """Return a change that is within the bound, and less and less of a larger one.
+
+    ROCOF is noisy enough that a step's tail must fade out of it, and not stay at the bound.
+    """
+    return change if abs(change) <= bound else change * (bound / change) ** 4
+
+
+@kernel
+def _corrected_rocof(
+    fast: float, fitted: float, filtered: float, bound: float, is_fit_quieter: bool
+) -> float:
+    """Return the ROCOF of `p`, moved towards the fitted parabola's and then towards the second filter's."""
+    smooth = fast + _faded(fitted - fast, _FIT_REACH * bound)
+    share = 1.0
+    if is_fit_quieter:
+        share = min(max((bound - _NOISE_BOUND) / (_TONE_BOUND - _NOISE_BOUND), 0.0), 1.0)
+    return smooth + share * _faded(filtered - smooth, bound)
+
+
+@kernel
 def correct_all(
     samples: Floats,
     centres: Integers,
@@ -133,6 +157,8 @@ def correct_all(
     stride: int,
     past: int,
     weights: Floats,
+    fit: Floats,
+    is_fit_quieter: bool,
     trend: Floats,
     starts: Integers,
     edge: float,
@@ -197,6 +223,7 @@ def correct_all(
             rfe = min(_bound(reference[2], trend, starts, rest), calm) / (_TWO_PI * total)
             ramp = curve.imag / (_TWO_PI * total)
             freq[report] += min(max(slope.imag / (_TWO_PI * total) + ramp * lead, -fe), fe)
-            # ROCOF is noisy enough that a step's tail must fade out of it, and not stay at the bound.
-            miss = ramp - rocof[report]
-            rocof[report] += miss if abs(miss) <= rfe else miss * (rfe / miss) ** 4
+            fitted = 0.0
+            for point in range(len(fit)):
+                fitted += fit[point] * reference[0, point].imag / (_TWO_PI * total)
+            rocof[report] = _corrected_rocof(rocof[report], fitted, ramp, rfe, is_fit_quieter)

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from c37118 import Stat
+from pmud.compliance.bench import run_tests
+from pmud.compliance.plan import Depth, Plan
+from pmud.compliance.rig import Rig, Setup
 from pmud.pipeline import Pipeline
 from pmud.sources.base import Block, Channel, Mark, SourceInfo
 from tests.support.pipelines import LOCKED, WHOLE_SECOND, estimate, seconds, tones
@@ -86,3 +89,13 @@ def test_a_gap_in_the_past_is_flagged():
     flagged = seconds(reports)[reports.stat & Stat.VALIDITY != 0]
     assert (flagged.min(), flagged.max()) == (0.98, 1.3)
     np.testing.assert_allclose(reports.phasors[reports.stat & Stat.VALIDITY != Stat.ABSENT], 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("nominal", [50, 60])
+def test_rocof_meets_both_classes_with_noise_at_60_db(nominal):
+    setup = Setup("pm", nominal, nominal, 256 * nominal, snr_db=60)
+    rig = Rig(setup)
+    for letter in "PM":
+        tests = Plan(letter, setup, Depth(seconds=1, frames=1, thinning=10)).tests()
+        checks = run_tests(rig, [test for test in tests if test.name in ("Frequency range", "Phase step")])
+        assert [(check.test, check.quantity) for check in checks if not check.passed] == []
