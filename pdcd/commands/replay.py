@@ -27,6 +27,7 @@ from pdcd.commands.adjustments import adjustments_in
 from pdcd.formats.continuous import fill_digital_words, with_absent_rows
 from pdcd.formats.recordings import open_recording
 from pdcd.model.arrays import Integers
+from pdcd.model.channels import Kind
 from pdcd.model.historian import Historian, Request
 from pdcd.model.signals import SignalList
 from pdcd.model.table import PhasorTable, slot_times
@@ -35,6 +36,7 @@ from synchrod.errors import Failure, UsageError
 from synchrod.links import OutputLinkSettings, link_doubts
 from synchrod.progress import progress_bar
 from synchrod.service import run_until_signalled
+from synchrod.text import listing
 
 log = logging.getLogger("pdcd")
 
@@ -89,6 +91,21 @@ def _share_out(signals: SignalList, playing: Playing) -> list[_Stream]:
         config = Config(id, signals.rate, [signals.pmus[number].config for number in numbers])
         streams.append(_Stream(DataCodec(config), signals.columns_of(numbers)))
     return streams
+
+
+def _warn_of_lacking_signals(table: PhasorTable) -> None:
+    """A frame has no way to leave out a frequency, or half of a phasor."""
+    if table.carried is None:
+        return
+    needed = (Kind.MAGNITUDE, Kind.ANGLE, Kind.FREQUENCY)
+    if lacking := [
+        each.name for each in table.signals if each.kind in needed and not table.carried[0, each.column]
+    ]:
+        log.warning(
+            "the recording lacks %s, which is sent as NaN. A pdcd marks such blocks on its outputs; "
+            "its applications use the other values",
+            listing(lacking, 8),
+        )
 
 
 class _TimeLine:
@@ -218,6 +235,7 @@ class _Player:
     def _encode(self, table: PhasorTable) -> list[_Instant]:
         rate = table.signals.rate
         if self._time_line is None:
+            _warn_of_lacking_signals(table)
             self._time_line = _TimeLine(int(table.slots[0]), rate, self._is_current)
         slots = self._time_line.place(table.slots)
         times_ns = slot_times(slots if self._is_current else table.slots, rate).tolist()

@@ -5,8 +5,9 @@ stream was. Each PMU's block is compared with its block in the sample before. A 
 evidence has confirmed it without a break for some seconds, so that a fault in the grid does not raise one. It
 ends when the evidence has refuted it without a break. Missing and invalid blocks say nothing either way.
 
-A clock's fault shows only while the clock moves. So that doubt begins at once. It ends a minute after the
-last movement if the angles are back. Otherwise it ends when the grid's own drift may hide their return.
+A clock's fault shows only while the clock moves. So that doubt begins a second after a movement, unless
+another check has meanwhile found the cause. It ends a minute after the last movement if the angles are back.
+Otherwise it ends when the grid's own drift may hide their return.
 """
 
 from collections.abc import Hashable, Iterator
@@ -15,7 +16,7 @@ from typing import NamedTuple, Self, get_args
 import numpy as np
 
 from c37118.layout import wrap_angle
-from pdcd.diagnosis.clock_check import ClockCheck
+from pdcd.diagnosis.clock_check import ClockCheck, Movement
 from pdcd.diagnosis.device_checks import AnglesInDegrees, FrequencyAgainstAngle, FrozenValues
 from pdcd.diagnosis.evidence import Evidence, Phasors, Sample, Step
 from pdcd.diagnosis.wiring_checks import Wiring
@@ -36,6 +37,8 @@ _BEGINS_AFTER = 5.0  # s
 _FROZEN_AFTER = 10.0  # s
 _ENDS_AFTER = 2.0  # s
 _LONGEST_STEP = 10.0  # s between two blocks that are compared
+_SPOILT_AFTER = 0.7  # s; a step of a clock disagrees with the frequency for less
+_CLOCK_NAMED_AFTER = 1.2  # s
 _CLOCK_QUIET = 60.0  # s
 _CLOCK_FORGOTTEN = 900.0  # s
 _CLOCK_BACK = np.radians(1.0)
@@ -92,6 +95,7 @@ class FleetDiagnosis:
         self._stands = np.zeros((len(KINDS), pmus), bool)
         self._contrary_s = np.zeros((len(KINDS), pmus))
         self._clock_errors = np.zeros(pmus)  # rad that a doubted clock has moved in all
+        self._suspects: dict[int, tuple[float, Movement]] = {}  # by PMU: when it moved, and how
 
     def take_over(self, earlier: Self) -> None:
         """Keep what is known of the PMUs whose configuration has not changed."""
@@ -152,19 +156,26 @@ class FleetDiagnosis:
 
     def _judge_clocks(self, step: Step, table: PhasorTable, claims_lock: Mask) -> Iterator[Change]:
         row = KINDS.index("clock")
-        is_spoilt = (self._stands[_SPOILING] | (self._contrary_s[_SPOILING] > 1)).any(axis=0)
+        has_evidence = self._stands[_SPOILING] | (self._contrary_s[_SPOILING] > _SPOILT_AFTER)
+        is_spoilt = np.asarray(has_evidence.any(axis=0))
         is_usable = claims_lock & ~is_spoilt & (step.seconds > 0)
         seconds = int(table.slots[0]) / self._signals.rate
         movement = self._clock_check.examine(seconds, step.now.values, step.is_steady, is_usable)
         stands, quiet_s = self._stands[row], self._contrary_s[row]
-        if stands.any():
+        if stands.any() or self._suspects:
             self._clock_errors += self._clock_check.last_movements()
             quiet_s[stands] += step.seconds[stands]
         if movement:
             quiet_s[movement.pmus] = 0
             for pmu in movement.pmus[~stands[movement.pmus] & self._is_watched[row, movement.pmus]].tolist():
-                self._clock_errors[pmu] = movement.angle
-                yield self._begin("clock", pmu, movement.explain(self._signals.nominal[pmu]), table)
+                if pmu not in self._suspects:
+                    self._suspects[pmu] = (seconds, movement)
+                    self._clock_errors[pmu] = movement.angle
+        for pmu, (since, first) in list(self._suspects.items()):
+            if abs(seconds - since) >= _CLOCK_NAMED_AFTER:
+                del self._suspects[pmu]
+                if not is_spoilt[pmu]:
+                    yield self._begin("clock", pmu, first.explain(self._signals.nominal[pmu]), table)
         if stands.any():
             is_back = np.abs(wrap_angle(self._clock_errors)) < _CLOCK_BACK
             is_over = stands & (quiet_s > np.where(is_back, _CLOCK_QUIET, _CLOCK_FORGOTTEN))

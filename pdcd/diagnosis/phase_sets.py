@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 from c37118 import Component, PhasorChannel
 
-_PHASE_WORDS = ("ABC", "RST", "RYB", "UVW", "123")
+_PHASES = ("ABC", "RST", "RYB", "UVW", "123")
+#: Each way to name three phases, and then the voltages between them.
+_PHASE_WORDS = (*_PHASES, *((a + b, b + c, c + a) for a, b, c in map(list, _PHASES)))
 _SEQUENCE_WORDS = (("1", "2", "0"), ("+", "-", "0"), ("POS", "NEG", "ZERO"), ("POS", "NEG", "ZER"))
 
 

@@ -25,10 +25,13 @@ from pdcd.stages.compute import SEQUENCE_WEIGHTS
 
 _TO_SEQUENCES = np.array(list(SEQUENCE_WEIGHTS.values())).T  # positive, negative, zero
 _SWAPPED = 5.0  # times the other two sequences, for the negative
+_SWAPPED_WITHOUT_ZERO = 50.0  # V1 and V2 alone may also be two buses
 _ALIKE = 0.15  # of the negative sequence, by which the zero sequence may differ from it
 # The negative sequence as a share of the positive. A phase whose fuse has blown can keep half its voltage.
 _DEAD_VOLTAGE = (0.2, 1.15)
 _DEAD_CURRENT = (0.47, 0.53)  # narrow, because loads may rightly be unbalanced
+_OPEN_PHASE = (0.3, 0.7)  # wider, where the phases are sent and one of them is nothing
+_DEAD = 0.03  # of the largest
 _REVERSED = (1.7, 2.3)
 
 
@@ -62,9 +65,13 @@ class Wiring(ValueCheck):
         share = negative / positive
         has_odd_phase = is_live & (np.abs(zero - negative) < _ALIKE * negative)
         is_dead = np.where(self._is_voltage, _within(share, _DEAD_VOLTAGE), _within(share, _DEAD_CURRENT))
+        is_open = ~self._is_sequences & (magnitudes.min(axis=1) < _DEAD * magnitudes.max(axis=1))
+        least_swapped = np.where(self._lacks_zero, _SWAPPED_WITHOUT_ZERO, _SWAPPED) * np.maximum(
+            positive, zero
+        )
         self._faulty_sets = {
-            "swapped-phases": is_live & (negative > _SWAPPED * np.maximum(positive, zero)),
-            "dead-phase": has_odd_phase & is_dead,
+            "swapped-phases": is_live & (negative > least_swapped),
+            "dead-phase": (has_odd_phase & is_dead) | (is_live & is_open & _within(share, _OPEN_PHASE)),
             "reversed-phase": has_odd_phase & _within(share, _REVERSED),
         }
         evidence = {}

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from pdcd.model.channels import Channels, channel_names
 from pdcd.model.historian import Request
-from pdcd.model.pmu import Pmu
+from pdcd.model.pmu import Pmu, with_sharing
 from synchrod.errors import UsageError
 from synchrod.text import listing, nearest
 
@@ -17,6 +17,7 @@ def choose_pmus(pmus: Sequence[Pmu], request: Request) -> dict[int, Pmu]:
 
     They are in the order of the request. Raises UsageError for a name that nothing has.
     """
+    pmus = with_sharing(pmus)
     numbers = [number for word in request.pmus for number in _numbers_of(word, pmus)]
     chosen = {number: pmus[number] for number in numbers or range(len(pmus))}
     if not request.channels:

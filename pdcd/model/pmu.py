@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 from c37118 import Config, Format, PmuConfig
@@ -31,6 +32,14 @@ def as_floats(config: PmuConfig) -> PmuConfig:
     )
 
 
+class Sharing(Enum):
+    """What a PMU has in common with some other PMU of the fleet or the recording."""
+
+    NOTHING = auto()
+    ID = auto()
+    ID_AND_STATION = auto()
+
+
 class Origin(NamedTuple):
     """Where a live PMU's block comes from. An output that gives the PMU another ID does not change this."""
 
@@ -51,6 +60,8 @@ class Pmu:
     freq_is_deviation: bool = False  # its float frequency still lacks the nominal one
     #: Its channels' identities, where `config` no longer has the channels as the source gave them.
     source_channels: Channels[ChannelIdentity] | None = None
+    #: Labels follow the order of the inputs, which differs in an archive. So a correction must know of twins.
+    sharing: Sharing = Sharing.NOTHING
 
     @property
     def identity(self) -> Hashable:
@@ -98,10 +109,25 @@ def pmus_of(inputs: Sequence[InputDescription], rate: int) -> list[list[Pmu]]:
     """
     ids = [[pmu.id for pmu in entry.config.pmus] if entry.config else [entry.id] for entry in inputs]
     labels = iter(unique_names(str(id) for own_ids in ids for id in own_ids))
-    return [
+    by_input = [
         list(_labelled(entry, [next(labels) for _ in own_ids], rate))
         for entry, own_ids in zip(inputs, ids, strict=True)
     ]
+    noted = iter(with_sharing([pmu for own in by_input for pmu in own]))
+    return [[next(noted) for _ in own] for own in by_input]
+
+
+def with_sharing(pmus: Sequence[Pmu]) -> list[Pmu]:
+    """Return the PMUs, each with what it shares with another of them."""
+    ids = Counter(pmu.config.id for pmu in pmus)
+    stations = Counter((pmu.config.id, pmu.config.station.casefold()) for pmu in pmus)
+
+    def noted(pmu: Pmu) -> Pmu:
+        if stations[pmu.config.id, pmu.config.station.casefold()] > 1:
+            return replace(pmu, sharing=Sharing.ID_AND_STATION)
+        return replace(pmu, sharing=Sharing.ID) if ids[pmu.config.id] > 1 else pmu
+
+    return list(map(noted, pmus))
 
 
 def _labelled(entry: InputDescription, labels: Sequence[str], rate: int) -> Iterator[Pmu]:

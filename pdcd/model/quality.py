@@ -98,18 +98,19 @@ def judge(table: PhasorTable) -> None:
     table.stats = with_error(stats, is_wrong) if is_wrong.any() else stats
 
 
-def with_missing_values(table: PhasorTable) -> Integers:
+def with_missing_values(table: PhasorTable, columns: Mask | None = None) -> Integers:
     """Return the table's STAT words, with "PMU error" in each block that carries a value that is no number.
 
     That is a phasor or a frequency that is NaN or infinite, or an infinite ROCOF. A ROCOF of NaN is how a
-    device says that it measures none.
+    device says that it measures none. With `columns`, only those are looked at.
     """
     signals, stats = table.signals, table.stats
     is_missing = ~np.isfinite(table.values)
     if not is_missing.any():
         return stats
-    if table.carried is not None:
-        is_missing &= table.carried
+    for counted in (table.carried, columns):
+        if counted is not None:
+            is_missing &= counted
     lacks_a_value = signals.any_phasor(is_missing[:, signals.magnitude] | is_missing[:, signals.angle])
     lacks_a_value |= is_missing[:, signals.freq] | np.isinf(table.values[:, signals.rocof])
     return with_error(stats, lacks_a_value)
@@ -247,7 +248,8 @@ def _wrong_value(pmu: PmuConfig, block: Values) -> str:
     if is_missing.all() and np.isnan(freq):
         return "it sends no values, and marks them as good"
     if not is_missing.any():
-        return f"its {'frequency' if np.isnan(freq) else 'ROCOF'} is no number, and it marks that as good"
+        quantity = "frequency" if np.isnan(freq) else "ROCOF"
+        return f"its {quantity} is no number, and it marks that as good; check the device"
     place = int(is_missing.argmax())
     name = channel_names(pmu).phasors[place]
     remedy = "or leave the phasor out of the output's channels"

@@ -153,7 +153,7 @@ class SignalList(RowLayout):
         number = self.find_pmu(reference)
         config = self.pmus[number].config
         if reference.partition(".")[2].strip():
-            _, place = self.find_channel(reference)
+            place = self.find_place(number, reference)
             if config.phasors[place].is_current != is_current:
                 raise UnknownSignal(f'"{reference}" is no {quantity}')
         elif (main := main_phasor(config, is_current)) is not None:
@@ -162,20 +162,19 @@ class SignalList(RowLayout):
             raise UnknownSignal(f"PMU {reference} has no {quantity}")
         return self.phasor_number(number, place)
 
-    def find_channel(self, reference: str) -> tuple[int, int]:
-        """Return the PMU's number, and the place in it, of a phasor such as "7.VA". Raises UnknownSignal."""
-        number = self.find_pmu(reference)
+    def find_place(self, number: int, reference: str) -> int:
+        """Return the place, in this PMU, of a phasor such as "7.VA". Raises UnknownSignal."""
         pmu = self.pmus[number]
         name = reference.partition(".")[2].strip()
-        return number, _place_of(name, channel_names(pmu.config).phasors, f"PMU {pmu.label}")
+        return _place_of(name, channel_names(pmu.config).phasors, f"PMU {pmu.label}")
 
     def phasor_number(self, number: int, place: int) -> int:
         """Return the number, among all the list's phasors, of the phasor at this place in this PMU."""
         return int(self.spans[number].magnitudes.start - self.magnitude.start + place)
 
-    def has_pmu(self, reference: str) -> bool:
-        """Return whether the list has the PMU that "7" or "7.VA" refers to."""
-        return label_of(reference) in self._numbers_by_label
+    def numbers_with_id(self, id: int) -> Sequence[int]:
+        """Return the numbers of the PMUs that have this ID."""
+        return self._numbers_by_id.get(id, ())
 
     def number_of(self, identity: Hashable) -> int | None:
         """Return the number of the PMU with this identity, or None if the list lacks it."""
@@ -220,6 +219,13 @@ class SignalList(RowLayout):
     @cached_property
     def _numbers_by_label(self) -> dict[str, int]:
         return {pmu.label: number for number, pmu in enumerate(self.pmus)}
+
+    @cached_property
+    def _numbers_by_id(self) -> dict[int, list[int]]:
+        numbers: dict[int, list[int]] = {}
+        for number, pmu in enumerate(self.pmus):
+            numbers.setdefault(pmu.config.id, []).append(number)
+        return numbers
 
     @cached_property
     def _numbers_by_identity(self) -> dict[Hashable, int]:

@@ -16,6 +16,10 @@ def describe_adjustments(settings: Adjustments) -> list[str]:
     return [*map(_describe_correction, settings.correction), *map(_describe_computed, settings.computed)]
 
 
+def _subject(entry: CorrectionSettings | ComputedSettings) -> str:
+    return f'{entry.channel} at "{entry.station}"' if entry.station else entry.channel
+
+
 def _describe_correction(entry: CorrectionSettings) -> str:
     steps = []
     if entry.source:
@@ -24,7 +28,7 @@ def _describe_correction(entry: CorrectionSettings) -> str:
         steps.append(f"is multiplied by {entry.gain:.9g}")
     if entry.angle_deg:
         steps.append(f"is turned by {entry.angle_deg:+.9g}°")
-    line = f"correction: {entry.channel} {' and '.join(steps) or 'stays as it is'}"
+    line = f"correction: {_subject(entry)} {' and '.join(steps) or 'stays as it is'}"
     if "since" in entry.model_fields_set:
         line += f", from {format_time(entry.since)}"
     if "until" in entry.model_fields_set:
@@ -34,8 +38,8 @@ def _describe_correction(entry: CorrectionSettings) -> str:
 
 def _describe_computed(entry: ComputedSettings) -> str:
     if entry.sum:
-        return f"computed: {entry.channel} is {' + '.join(entry.parts)}"
-    return f"computed: {entry.channel} is the {entry.operation} sequence of {', '.join(entry.parts)}"
+        return f"computed: {_subject(entry)} is {' + '.join(entry.parts)}"
+    return f"computed: {_subject(entry)} is the {entry.operation} sequence of {', '.join(entry.parts)}"
 
 
 def adjustment_doubts(settings: Settings, configs: Mapping[InputSettings, Config | None]) -> list[str]:

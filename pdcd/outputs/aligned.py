@@ -80,9 +80,12 @@ class AlignedOutput(Output):
         if self.settings.pmus is None:
             return [source for source in sources if self.settings.virtual or not source.is_virtual]
         available = [pmu for source in sources for pmu in source.pmus]
-        labels = {pmu.label for pmu in chosen_pmus(self.settings, available)}
-        labels |= settings.pmus_behind(labels)
-        return [source for source in sources if any(pmu.label in labels for pmu in source.pmus)]
+        chosen = chosen_pmus(self.settings, available)
+        part_ids = settings.pmus_behind({pmu.config.id for pmu in chosen})
+        needed = {pmu.identity for pmu in chosen} | {
+            pmu.identity for pmu in available if pmu.config.id in part_ids
+        }
+        return [source for source in sources if any(pmu.identity in needed for pmu in source.pmus)]
 
     def _wait_ms(self, settings: Settings, sources: Sequence[Source]) -> float:
         wait_ms = settings.pdc.wait_ms if self.settings.wait_ms is None else self.settings.wait_ms

@@ -12,7 +12,8 @@ from pdcd.alignment.slots import AlignedSlot
 from pdcd.alignment.wait_window import WaitWindow
 from pdcd.model import quality
 from pdcd.model.adapters import OutputAdapter
-from pdcd.model.signals import SignalList
+from pdcd.model.arrays import Mask
+from pdcd.model.signals import NOWHERE, SignalList
 from pdcd.model.table import PhasorTable
 from pdcd.outputs.slot_decoder import SlotDecoder
 from pdcd.outputs.sources import AnyInput, Source
@@ -41,6 +42,7 @@ class Feed:
         self._deliver = deliver
         self._taps: list[OutputAdapter] = []
         self._planned_for: object = None
+        self._sent_columns: Mask | None = None  # None: all
         self._decoder = SlotDecoder(self.signals, ())
         self._measurement_stages = Chain(())
         self._output_stages = Chain(())
@@ -63,6 +65,10 @@ class Feed:
         first = Chain([*measurement_stages(settings), self.mark_doubtful])
         second = Chain(output_stages(settings) if self.is_for_output else ())
         self.signals = second.configure(first.configure(received))
+        if self.signals.width == received.width:
+            self._sent_columns = None
+        else:  # a computed phasor that is absent is no flaw of its PMU's input
+            self._sent_columns = self.signals.map_from(received) != NOWHERE
         first.take_over(self._measurement_stages)
         second.take_over(self._output_stages)
         self._measurement_stages = first
@@ -96,7 +102,7 @@ class Feed:
         return self._flaws(table)
 
     def _flaws(self, table: PhasorTable) -> Flaws:
-        stats, present = quality.with_missing_values(table)[0], table.present[0]
+        stats, present = quality.with_missing_values(table, self._sent_columns)[0], table.present[0]
         if present.all() and quality.is_sound(stats).all():
             return Flaws()
         return Flaws(

@@ -34,15 +34,19 @@ class Sampler:
     def __init__(self, sources: Sequence[Source], rate: int) -> None:
         self.signals = SignalList([pmu for source in sources for pmu in source.pmus], rate)
         self._stride = max(n for n in range(1, max(1, rate // _SAMPLES_PER_SECOND) + 1) if rate % n == 0)
+        # One more sample each second is out of step, or an oscillation at 5 or 10 Hz would look constant.
+        self._odd_slot = round(0.3 * self._stride)
         self._places = {source.input.timing: place for place, source in enumerate(sources)}
         self._decoder = SlotDecoder(self.signals, [source.config for source in sources])
         self._held: dict[int, _Sample] = {}  # by slot, the oldest first
 
     def add(self, number: int, timings: Iterable[InputTiming], frames: Iterable[bytes | None]) -> None:
         """Keep these inputs' frames, if the slot is one that is sampled."""
-        if number % self._stride or (number not in self._held and len(self._held) >= _MOST_HELD):
+        if number % self._stride and number % self.signals.rate != self._odd_slot:
             return
         if number not in self._held:
+            if len(self._held) >= _MOST_HELD:
+                return
             self._held[number] = _Sample(time.monotonic() + _HOLD, [None] * len(self._places))
         held = self._held[number].frames
         for timing, frame in zip(timings, frames, strict=True):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from c37118 import Format
 from pdcd.model.channels import Channels, channel_names
-from pdcd.model.pmu import Pmu
+from pdcd.model.pmu import Pmu, Sharing
 from pdcd.model.signals import SignalList
 from pdcd.settings import OutputSettings, PmuChanges
 from pdcd.stages.resample import is_untouched
@@ -56,7 +56,7 @@ def chosen_signals(settings: OutputSettings, available: Sequence[Pmu], rate: int
     shaped = [_shaped(pmu, own, settings) for pmu, own in zip(chosen, changes, strict=True)]
     labels = unique_names(str(pmu.config.id) for pmu in shaped)
     pmus = [
-        replace(pmu, label=label, rate=_own_rate(pmu, settings, rate))
+        replace(pmu, label=label, sharing=Sharing.NOTHING, rate=_own_rate(pmu, settings, rate))
         for pmu, label in zip(shaped, labels, strict=True)
     ]
     problems = [*_mistakes(settings, chosen, changes), *_shared_ids(pmus)]

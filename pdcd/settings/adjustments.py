@@ -1,9 +1,8 @@
 """The tables `[[correction]]` and `[[computed]]`. docs/corrections.md explains them."""
 
-from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -18,13 +17,14 @@ _OPERATIONS = ("positive", "negative", "zero", "sum")
 
 def _check_channel(text: str) -> str:
     label, _, name = (part.strip() for part in text.partition("."))
-    if not (label[:1].isdecimal() and name):
+    if not (label.isdecimal() and len(label) <= 5 and name):
         raise ValueError('should be a PMU\'s ID and the name of a phasor, such as "7.VA"')
-    return f"{label}.{name}"
+    return f"{int(label)}.{name}"
 
 
-def _label(channel: str) -> str:
-    return channel.partition(".")[0]
+def id_of(channel: str) -> int:
+    """Return the ID of the PMU of a phasor such as "7.VA"."""
+    return int(channel.partition(".")[0])
 
 
 Channel = Annotated[Text, Field(max_length=255), AfterValidator(_check_channel)]
@@ -37,6 +37,7 @@ class CorrectionSettings(Section):
     """One `[[correction]]`: a phasor becomes `source`, times `gain`, turned by `angle_deg`."""
 
     channel: Channel
+    station: Text | None = None
     source: Channel | None = None
     gain: Annotated[float, Field(ge=-1e6, le=1e6)] = 1.0
     angle_deg: Annotated[float, Field(ge=-360, le=360)] = 0.0
@@ -49,7 +50,7 @@ class CorrectionSettings(Section):
             raise ValueError("a gain of 0 would send 0 as a measurement; leave the channel out of the output")
         if self.until <= self.since:
             raise ValueError("until must be after since")
-        if self.source and _label(self.source) != _label(self.channel):
+        if self.source and id_of(self.source) != id_of(self.channel):
             raise ValueError("source must be a phasor of the same PMU")
         return self
 
@@ -58,6 +59,7 @@ class ComputedSettings(Section):
     """One `[[computed]]`: a new phasor, which is a sequence component of three phases, or a sum."""
 
     channel: Channel
+    station: Text | None = None
     positive: Phases | None = None
     negative: Phases | None = None
     zero: Phases | None = None
@@ -83,39 +85,55 @@ class ComputedSettings(Section):
         return self
 
 
+_Entry = TypeVar("_Entry", CorrectionSettings, ComputedSettings)
+
+
+def _by_phasor(entries: Sequence[_Entry]) -> Iterable[list[_Entry]]:
+    """Group the entries that may be for one phasor. An entry with no station may be for any."""
+    at_any_station = {entry.channel.casefold() for entry in entries if not entry.station}
+    groups: dict[tuple[str, str], list[_Entry]] = {}
+    for entry in entries:
+        channel = entry.channel.casefold()
+        station = "" if channel in at_any_station else (entry.station or "").casefold()
+        groups.setdefault((channel, station), []).append(entry)
+    return groups.values()
+
+
 class Adjustments(Section):
     """The part of the settings that changes what the PMUs have measured."""
 
     correction: Annotated[tuple[CorrectionSettings, ...], Field(max_length=_MOST_CORRECTIONS)] = ()
     computed: Annotated[tuple[ComputedSettings, ...], Field(max_length=_MOST_COMPUTED)] = ()
 
-    def pmus_behind(self, labels: Collection[str]) -> set[str]:
-        """Return the labels of the PMUs that have a part of these PMUs' computed phasors."""
-        entries = [entry for entry in self.computed if _label(entry.channel) in labels]
-        return {_label(part) for entry in entries for part in entry.parts}
+    def pmus_behind(self, ids: Collection[int]) -> set[int]:
+        """Return the IDs of the other PMUs that have a part of these PMUs' computed phasors."""
+        entries = [entry for entry in self.computed if id_of(entry.channel) in ids]
+        return {
+            id_of(part) for entry in entries for part in entry.parts if id_of(part) != id_of(entry.channel)
+        }
 
     @property
     def joins_pmus(self) -> bool:
         """Whether some computed phasor has a part in another PMU."""
-        return any(_label(part) != _label(entry.channel) for entry in self.computed for part in entry.parts)
+        return any(id_of(part) != id_of(entry.channel) for entry in self.computed for part in entry.parts)
 
     @model_validator(mode="after")
     def _check_overlaps(self) -> Self:
-        ordered = sorted(self.correction, key=lambda entry: (entry.channel.casefold(), entry.since))
-        for earlier, later in pairwise(ordered):
-            if earlier.channel.casefold() == later.channel.casefold() and later.since < earlier.until:
-                raise ValueError(
-                    f'two of [[correction]] apply to "{later.channel}" at the same time; '
-                    "put both changes into one, or part them with since and until"
-                )
+        for entries in _by_phasor(self.correction):
+            for earlier, later in pairwise(sorted(entries, key=lambda entry: entry.since)):
+                if later.since < earlier.until:
+                    raise ValueError(
+                        f'two of [[correction]] apply to "{later.channel}" at the same time; '
+                        "put both changes into one, or part them with since and until"
+                    )
         return self
 
     @model_validator(mode="after")
     def _check_computed_names(self) -> Self:
-        computed = Counter(entry.channel.casefold() for entry in self.computed)
-        for entry in self.computed:
-            if computed[entry.channel.casefold()] > 1:
-                raise ValueError(f'two of [[computed]] have the channel "{entry.channel}"')
+        for entries in _by_phasor(self.computed):
+            if len(entries) > 1:
+                raise ValueError(f'two of [[computed]] have the channel "{entries[0].channel}"')
+        computed = {entry.channel.casefold() for entry in self.computed}
         used = [part for entry in self.computed for part in entry.parts]
         used += [name for entry in self.correction for name in (entry.channel, entry.source) if name]
         for name in used:

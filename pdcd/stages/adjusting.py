@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 
 from pdcd.model import quality
+from pdcd.model.pmu import Sharing
+from pdcd.model.signals import SignalList, UnknownSignal
 from pdcd.model.stage import Stage
 from pdcd.model.table import PhasorTable
+from pdcd.settings.adjustments import id_of
 
 
 class AdjustingStage(Stage):
@@ -15,6 +18,27 @@ class AdjustingStage(Stage):
     """
 
     problems: Sequence[str] = ()
+
+
+def named_pmu(signals: SignalList, channel: str, station: str | None) -> int | None:
+    """Return the number of the PMU with the channel's ID and this station, or None if the signals lack it.
+
+    Raises UnknownSignal if another PMU fits too, whether or not it is among these signals.
+    """
+    for number in signals.numbers_with_id(id_of(channel)):
+        pmu = signals.pmus[number]
+        if station and station.casefold() != pmu.config.station.casefold():
+            continue
+        if pmu.sharing is Sharing.ID_AND_STATION:
+            raise UnknownSignal(
+                f"several PMUs have the ID {pmu.config.id} and one station; rename one device"
+            )
+        if pmu.sharing is Sharing.ID and not station:
+            raise UnknownSignal(
+                f'several PMUs have the ID {pmu.config.id}; say which, as in station = "{pmu.config.station}"'
+            )
+        return number
+    return None
 
 
 class MarkAdjusted(Stage):

@@ -9,14 +9,15 @@ Each feed makes its own instances. `select` and `resample` follow an output's ow
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Self
 
-from pdcd.model.signals import SignalList, label_of
+from pdcd.model.signals import SignalList, UnknownSignal
 from pdcd.model.stage import Stage
 from pdcd.model.table import PhasorTable
 from pdcd.settings import Settings
-from pdcd.settings.adjustments import Adjustments
-from pdcd.stages.adjusting import AdjustingStage, MarkAdjusted
+from pdcd.settings.adjustments import Adjustments, id_of
+from pdcd.stages.adjusting import AdjustingStage, MarkAdjusted, named_pmu
 from pdcd.stages.check import Check
 from pdcd.stages.compute import Compute
 from pdcd.stages.correct import Correct
@@ -46,8 +47,15 @@ def adjusting_stages(settings: Adjustments) -> list[AdjustingStage]:
 
 def unknown_pmus(settings: Adjustments, signals: SignalList) -> list[str]:
     """Return a problem if corrections or computed phasors are for PMUs that the signals lack."""
-    channels = [entry.channel for entries in (settings.correction, settings.computed) for entry in entries]
-    labels = list(dict.fromkeys(label_of(channel) for channel in channels if not signals.has_pmu(channel)))
+    absent = []
+    for entries in (settings.correction, settings.computed):
+        for entry in entries:
+            with suppress(UnknownSignal):  # its stage says so
+                if named_pmu(signals, entry.channel, entry.station) is None:
+                    absent.append(
+                        f"{id_of(entry.channel)}" + (f' at "{entry.station}"' if entry.station else "")
+                    )
+    labels = list(dict.fromkeys(absent))
     if not labels:
         return []
     return [f"there is no PMU {listing(labels, 8)}, so its [[correction]] or [[computed]] does nothing"]

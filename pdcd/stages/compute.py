@@ -14,8 +14,8 @@ from pdcd.model.channels import ChannelIdentity, Kind, channel_names
 from pdcd.model.pmu import Pmu, as_floats
 from pdcd.model.signals import SignalList, UnknownSignal
 from pdcd.model.table import PhasorTable
-from pdcd.settings.adjustments import ComputedSettings
-from pdcd.stages.adjusting import AdjustingStage
+from pdcd.settings.adjustments import ComputedSettings, id_of
+from pdcd.stages.adjusting import AdjustingStage, named_pmu
 
 _PSEUDO_PHASOR = 1 << 10  # CFG-3's flag for a phasor that is combined from others
 _A = cmath.exp(2j * cmath.pi / 3)
@@ -51,8 +51,9 @@ class Compute(AdjustingStage):
         self.problems = problems = []
         for entry in self._entries:
             try:
-                if signals.has_pmu(entry.channel):
-                    computed.append(_found(entry, signals))
+                number = named_pmu(signals, entry.channel, entry.station)
+                if number is not None:
+                    computed.append(_found(entry, signals, number))
             except UnknownSignal as error:
                 problems.append(f'[[computed]] "{entry.channel}" is left out: {error}')
         computed.sort(key=lambda each: each.pmu)
@@ -100,12 +101,16 @@ class Compute(AdjustingStage):
         return table
 
 
-def _found(entry: ComputedSettings, signals: SignalList) -> _Computed:
-    number = signals.find_pmu(entry.channel)
+def _found(entry: ComputedSettings, signals: SignalList, number: int) -> _Computed:
     pmu, name = signals.pmus[number], entry.channel.partition(".")[2]
     if name.casefold() in (own.casefold() for own in channel_names(pmu.config).phasors):
         raise UnknownSignal(f"PMU {pmu.label} already sends a phasor of that name, so choose another")
-    places = [signals.find_channel(part) for part in entry.parts]
+    places = []
+    for reference in entry.parts:
+        owner = number if id_of(reference) == pmu.config.id else named_pmu(signals, reference, None)
+        if owner is None:
+            raise UnknownSignal(f"there is no PMU {id_of(reference)}")
+        places.append((owner, signals.find_place(owner, reference)))
     parts = [signals.pmus[owner].config.phasors[place] for owner, place in places]
     if len({part.is_current for part in parts}) > 1:
         raise UnknownSignal("some of its parts are voltages and some are currents")

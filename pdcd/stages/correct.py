@@ -19,7 +19,7 @@ from pdcd.model.pmu import Pmu, as_floats
 from pdcd.model.signals import SignalList, UnknownSignal
 from pdcd.model.table import PhasorTable
 from pdcd.settings.adjustments import CorrectionSettings
-from pdcd.stages.adjusting import AdjustingStage
+from pdcd.stages.adjusting import AdjustingStage, named_pmu
 
 # CFG-3's flags for what has been done to a phasor.
 _MAGNITUDE_CALIBRATED = 1 << 7
@@ -61,8 +61,9 @@ class Correct(AdjustingStage):
         self.problems = problems = []
         for entry in self._entries:
             try:
-                if signals.has_pmu(entry.channel):
-                    self._corrections.append(_found(entry, signals))
+                number = named_pmu(signals, entry.channel, entry.station)
+                if number is not None:
+                    self._corrections.append(_found(entry, signals, number))
             except UnknownSignal as error:
                 problems.append(f'[[correction]] of "{entry.channel}" does nothing: {error}')
         entries = [correction.entry for correction in self._corrections]
@@ -127,9 +128,9 @@ class Correct(AdjustingStage):
         )
 
 
-def _found(entry: CorrectionSettings, signals: SignalList) -> _Correction:
-    pmu, place = signals.find_channel(entry.channel)
-    source_place = signals.find_channel(entry.source)[1] if entry.source else place
+def _found(entry: CorrectionSettings, signals: SignalList, pmu: int) -> _Correction:
+    place = signals.find_place(pmu, entry.channel)
+    source_place = signals.find_place(pmu, entry.source) if entry.source else place
     phasors = signals.pmus[pmu].config.phasors
     if phasors[place].is_current != phasors[source_place].is_current:
         raise UnknownSignal(f'of it and "{entry.source}", one is a voltage and one a current')

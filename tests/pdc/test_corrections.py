@@ -11,11 +11,13 @@ import numpy as np
 import pytest
 
 import pdcd
+from c37118.config_bytes import parse_config
+from pdcd.archive.streams import RecordedStream
 from pdcd.protocols.registry import OfflineSettings
 from synchrod.errors import UsageError
 from synchrod.settings import load_settings
 from tests.support import pdc, wire
-from tests.support.archives import FIRST, exported
+from tests.support.archives import FIRST, Scribe, exported
 from tests.support.processes import command
 
 MODIFIED, ERROR = 0x0200, 0x4000
@@ -155,7 +157,9 @@ def test_a_sum_across_pmus_is_absent_while_a_part_is_not_good(daemons, tmp_path)
             for device, frames in zip((one, other), two_pmus(pdc.now_slot() - 4), strict=True):
                 device.send(*frames)
             sent = consumer.take(4)
+        invalid = [entry["invalid"] for entry in daemon.status()["inputs"]]
         daemon.stop()
+    assert invalid == [0, 0]
     stats = [MODIFIED, MODIFIED | ERROR, MODIFIED | ERROR, MODIFIED]
     assert [abs(phasors_in(raw, 2)[1]) for raw in sent] == pytest.approx(expected, nan_ok=True)
     assert [pdc.stats(raw, 1)[0] for raw in sent] == stats
@@ -191,6 +195,34 @@ def test_offline_applications_use_corrected_values_and_the_sound_phasors_of_a_fa
     arguments = (captured(tmp_path, wire.cfg2(7, 4), *frames), "-c", saved(tmp_path, PUT_RIGHT + limit))
     (finding,) = pdc.answer("analyse", *arguments, "--json")
     assert finding["worst"] == pytest.approx(100)
+
+
+@pytest.mark.parametrize("station", ["", 'station = "north"\n'])
+def test_of_two_pmus_with_one_id_only_the_one_at_the_named_station_is_corrected(daemons, tmp_path, station):
+    configs = [
+        wire.frame(0x31, 7, wire.cfg2(7)[14:-2].replace(b"PMU 7", name)) for name in (b"SOUTH", b"NORTH")
+    ]
+    entries = f'[[correction]]\nchannel = "7.V0"\ngain = 2\n{station}'
+    entries += f'[[computed]]\nchannel = "7.S"\nsum = ["7.V0"]\n{station}'
+    with wire.Device(configs[0]) as south, wire.Device(configs[1]) as north:
+        daemon = pdc.start(daemons, pdc.table(south), pdc.table(north), rest=pdc.OUTPUT + entries)
+        pdc.ready(daemon, south, north)
+        with wire.Consumer(daemon.port, 100) as consumer:
+            consumer.start()
+            pdc.ready(daemon)
+            slot = pdc.now_slot()
+            for device, size in ((south, 10.0), (north, 80.0)):
+                device.send(wire.data(7, slot, [(size, 0)]))
+            assert pdc.magnitudes(consumer.read(), 2) == [10, 160 if station else 80]
+        assert ("several PMUs have the ID 7" in str(daemon.status()["problems"])) != bool(station)
+    with Scribe(tmp_path / "archive") as scribe:  # here, the other one comes first
+        for config, size in ((configs[1], 80.0), (configs[0], 10.0)):
+            scribe.write(
+                (RecordedStream(str(size), parse_config(config, 7)), wire.data(7, FIRST, [(size, 0)]))
+            )
+    loaded = pdcd.load(tmp_path / "archive", config=daemon.settings_path)
+    sizes = {name: values[0] for name, values in loaded.items() if name.endswith(".mag")}
+    assert sizes == {"7_2.V0.mag": 10} | ({"7.V0.mag": 160, "7.S.mag": 160} if station else {"7.V0.mag": 80})
 
 
 def test_a_corrected_integer_is_not_clamped_to_the_pmu_s_own_range(tmp_path):

@@ -44,12 +44,14 @@ class Fleet:
     def run(self, seconds, frame_of):
         """`frame_of` gets an ID, a slot and the seconds since the start. Returns the standing doubts."""
         timings = [each.timing for each in self.inputs]
-        for slot in range(self.slot, self.slot + round(50 * seconds), 10):
+        for slot in range(self.slot, end := self.slot + round(50 * seconds)):
+            if slot % 10 and slot % 50 != 3:  # the others are not sampled, and take time to make
+                continue
             frames = [frame_of(each.description.id, slot, (slot - FIRST) / 50) for each in self.inputs]
             self.watch.offer(slot, timings, frames)
             self.watch.judge_due()
             self.ever |= set(self.doubts)
-            self.slot = slot + 10
+        self.slot = end
         return set(self.doubts)
 
     @property
@@ -99,6 +101,11 @@ FAULTS = {
     "one channel frozen": (one_frozen, "frozen", "of IC are frozen"),
     "stuck frequency": (changed(lambda p, f: (p, 50.0)), "frequency", "turns as at 50.0"),
     "reversed sign": (changed(lambda p, f: (p, 100 - f)), "frequency", "sign"),
+    "mirrored angles": (
+        changed(lambda p, f: ([abs(p[0]) / p[0] * abs(p[0]) * z / p[0] for z in p], f)),
+        "frequency",
+        "sign",
+    ),
     "other nominal": (changed(lambda p, f: (p, f + 10)), "frequency", "nominal frequency of 50"),
     "degrees": (
         changed(lambda p, f: (p, f), angle_of=lambda z: math.degrees(cmath.phase(z))),
@@ -116,17 +123,23 @@ FAULTS = {
     "blown fuse": (scaled(0.4, 1, 1, 1, 1, 1), "dead-phase", "fuse"),
     "two dead voltages": (scaled(1, 0, 0, 1, 1, 1), "dead-phase", "VC 0 V"),
     "dead current": (scaled(1, 1, 1, 1, 1, 0.001), "dead-phase", "IC 0.4"),
+    "dead current beside unequal ones": (
+        scaled(1, 1, 1, 1.1, 0, cmath.rect(0.9, 0.1)),
+        "dead-phase",
+        "IB 0 A",
+    ),
     "reversed current": (scaled(1, 1, 1, -1, 1, 1), "reversed-phase", "angle_deg = 180"),
 }
 
 
 @pytest.mark.parametrize(("frame_of", "kind", "words"), FAULTS.values(), ids=FAULTS)
 def test_a_fault_is_named_alone_and_ends_with_its_cause(frame_of, kind, words):
-    fleet = fleet_of(2)
+    fleet = fleet_of(4)
+    fleet.run(3, healthy)
     assert fleet.run(4, frame_of) == set()
     assert fleet.run(8, frame_of) == {f"2.{kind}"}
     assert words in fleet.doubts[f"2.{kind}"]
-    assert fleet.run(20, lambda id, *time: healthy(id, *time) if id == 1 else None) == {f"2.{kind}"}
+    assert fleet.run(20, lambda id, *time: healthy(id, *time) if id != 2 else None) == {f"2.{kind}"}
     assert fleet.run(3, healthy) == set()
     assert fleet.ever == {f"2.{kind}"}
 
@@ -138,6 +151,7 @@ def test_a_fault_is_named_alone_and_ends_with_its_cause(frame_of, kind, words):
         (("V0", "V1", "V2"), (5, 0.7, 80e3), {"7.swapped-phases"}),
         (("BUS V+", "BUS V-", "BUS V0"), (54e3, 27e3, 27e3), {"7.dead-phase"}),
         (("V1", "V2"), (132e3, 66e3), set()),  # two buses
+        (("V1", "V2"), (33e3, 220e3), set()),
         (("V1", "V2", "V3"), (80e3, 80e3, 0), set()),  # three buses, and one is dead
         (("I1", "I2"), (1, 500), set()),  # two feeders
     ],
@@ -151,7 +165,16 @@ def test_sequence_components_by_their_names(names, sizes, expected):
 
 
 @pytest.mark.parametrize(
-    "names", ["VALPM VBLPM VCLPM", "UL1 UL2 UL3", "VR VY VB", "Ur Us Ut", "BAY_A_VA BAY_A_VB BAY_A_VC"]
+    "names",
+    [
+        "VALPM VBLPM VCLPM",
+        "UL1 UL2 UL3",
+        "VR VY VB",
+        "VAB VBC VCA",
+        "U12 U23 U31",
+        "Ur Us Ut",
+        "BAY_A_VA BAY_A_VB BAY_A_VC",
+    ],
 )
 def test_three_phases_are_found_by_name_in_any_order(names):
     first, second, third = map(PhasorChannel, names.split())
@@ -178,6 +201,16 @@ def dead_line(id, slot, seconds):
     return grid.data(id, slot, [complex(noise.gauss(0, 1), noise.gauss(0, 1)) for _ in range(6)], 50.0)
 
 
+def oscillating(hertz):
+    def frame_of(id, slot, seconds):
+        phasors, freq = grid.healthy(id, seconds)
+        turn = cmath.rect(1, 0.01 * math.sin(math.tau * hertz * seconds))
+        freq += 0.01 * hertz * math.cos(math.tau * hertz * seconds)
+        return grid.data(id, slot, [each * turn for each in phasors], freq)
+
+    return frame_of
+
+
 def short_faults(id, slot, seconds):
     return (scaled(0.1, 1, 1, 9, 1, 1) if seconds % 10 < 3 else healthy)(id, slot, seconds)
 
@@ -189,6 +222,9 @@ def short_faults(id, slot, seconds):
         growing_radians,
         dead_line,
         short_faults,
+        oscillating(5),
+        oscillating(4.97),
+        oscillating(10),
         scaled(0, 0, 0, 0, 0, 0),
         scaled(1, 1.04, 0.95, 1, 0.5, 1.4),
         lambda id, slot, seconds: grid.data(id, slot, *grid.healthy(id, seconds, deviation=0.4 * id - 1)),
@@ -321,19 +357,20 @@ def test_the_daemon_names_a_doubt_everywhere_and_marks_it_only_if_asked(daemons,
             device.send(*(changed(grid.swapped, ids=(7,))(7, slot, slot / 50) for slot in sent))
             return sent[-1]
 
-        status = eventually(lambda: send(10) and (now := daemon.status())["doubts"] and now)
-        assert status["inputs"][0]["state"] == "doubtful"
-        assert 'PMU 7 "SUB 7" is doubtful: two phases are probably swapped' in status["problems"][0]
-        assert daemon.log.count("two phases are probably swapped") == 1
-        send(1)
-        metrics = daemon.get("/metrics")[1]
+        def said(route):
+            send(10)
+            return daemon.get(route)[1]
+
+        eventually(lambda: '"state": "doubtful"' in (text := said("/status")) and ": two phases are" in text)
+        daemon.wait_for_log('PMU 7 "SUB 7" is doubtful: two phases are probably swapped')
         labels = 'id="7",input="bay",pmu="7",station="SUB 7"'
-        assert f'pdcd_pmu_doubtful{{check="swapped-phases",{labels}}} 1.0' in metrics
-        assert f"pdcd_pmu_frequency_hertz{{{labels}}} 50.0" in metrics
+        assert f'pdcd_pmu_doubtful{{check="swapped-phases",{labels}}} 1.0' in said("/metrics")
+        eventually(lambda: f"pdcd_pmu_frequency_hertz{{{labels}}} 50.0" in said("/metrics"))
+        assert daemon.log.count("two phases are probably swapped") == 1
         with wire.Consumer(daemon.port, 100) as consumer:
             consumer.start()
             pdc.ready(daemon)
-            last = send(1)
-            while wire.slot_of(raw := consumer.read()) != last:
-                pass
+            send(1)
+            while pdc.stats(raw := consumer.read(), 1) == [0x8000]:
+                send(10)
         assert pdc.stats(raw, 1) == [stat]
