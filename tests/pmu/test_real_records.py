@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from c37118 import Stat
+from pmud.estimate import Request, estimate_file
 from pmud.files import open_recording
 from tests.support.pipelines import table
 from tests.support.processes import command
@@ -54,3 +56,52 @@ def test_the_listed_values(data, name):
 @pytest.mark.parametrize("name", WITHOUT)
 def test_the_others_say_why(data, name):
     assert WITHOUT[name] in command("pmud", "estimate", data / "waveforms" / name).stderr
+
+
+# The voltages and nominal Hz; with ride-through, the largest distance from it and the largest ROCOF in Hz/s.
+FAULTS = {
+    "ge_c60_fault.cfg": ("F5-VA,F6-VB,F7-VC", 50, 0.2, 6),
+    "line220_fault_1991.cfg": ("UA,UB,UC", 50, 0.07, 1.5),
+    "generator_fault.cfg": ("VA_GC1,VB_GC1,VC_GC1", 60, 0.07, 1.5),
+    "abb_ret670_opening.cfg": ("HV Bus VR,HV Bus VS,HV Bus VT", 60, 0.02, 0.3),
+}
+
+
+def estimated(path, voltages, ride_through, folder):
+    """Return the STAT, the phasors' columns, the frequency and ROCOF of `pmud estimate`."""
+    names = voltages.split(",")
+    phases = names if len(names) == 3 else []
+    request = Request(
+        path, "p", None, None, 0, names, phases, False, None, None, None, None, None, ride_through
+    )
+    estimate_file(request, folder / "out.csv")
+    rows = np.genfromtxt(folder / "out.csv", delimiter=",", skip_header=1)
+    return rows[:, 1].astype(int), rows[:, 2:-2], rows[:, -2], rows[:, -1]
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_ride_through_steadies_the_frequency_of_a_real_fault(data, tmp_path, name):
+    voltages, nominal, most_hertz, most_rocof = FAULTS[name]
+    stat, phasors, freq, rocof = estimated(data / "waveforms" / name, voltages, True, tmp_path)
+    plain_stat, plain_phasors, plain_freq, plain_rocof = estimated(
+        data / "waveforms" / name, voltages, False, tmp_path
+    )
+    is_valid, is_held = stat & Stat.VALIDITY == 0, stat & Stat.MODIFIED != 0
+    assert np.abs(freq[is_valid] - nominal).max() < most_hertz
+    assert np.abs(rocof[is_valid]).max() < most_rocof
+    assert np.abs(plain_rocof[plain_stat & Stat.VALIDITY == 0]).max() > 5 * most_rocof
+    np.testing.assert_array_equal(phasors, plain_phasors)
+    np.testing.assert_array_equal(freq[~is_held], plain_freq[~is_held])
+
+
+# The second record has a few small but abrupt changes of its voltage, of 0.3 % or less.
+@pytest.mark.parametrize(("name", "share"), [("ge_850_steady.cfg", 0), ("openpmu_mains_12k8.wav", 0.01)])
+def test_ride_through_holds_next_to_nothing_of_steady_mains(data, tmp_path, name, share):
+    stat, *_ = estimated(data / "waveforms" / name, LISTED[name][0], True, tmp_path)
+    assert np.mean(stat & Stat.MODIFIED != 0) <= share
+
+
+def test_the_option_of_the_command(data):
+    path = data / "waveforms" / "generator_fault.cfg"
+    result = table(path, "--channel", "VA_GC1", "--ride-through")
+    assert 0 < np.count_nonzero(result["stat"].astype(int) & Stat.MODIFIED) < 12
