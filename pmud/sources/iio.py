@@ -49,6 +49,8 @@ _BUFFER = 2.0  # s that the kernel holds; it drops later scans silently
 _WAKE_EVERY = 0.002  # s
 _POLLED_SCANS = 64
 _LOOK_AHEAD = 3  # scans that tell a late stamp from a gap
+_STEADY_SCANS = 16  # among which at least one is taken to be stamped on time
+_FOLLOWED = 1 / 64  # of a period for each scan: how fast the stamps may move the expected times
 _LONGEST_COUNTED_GAP = 0.05  # s; in a longer one the lost scans cannot be counted exactly
 # An unknown stamp delay is at most a slow read over the bus, plus a sigma-delta converter's long filter.
 _SLOWEST_READ_NS = 1e6
@@ -220,10 +222,14 @@ class IioDevice:
         count = self._scans.shape[1] - self._look_ahead
         if count <= 0:
             return Block.nothing(len(self.info.channels))
+        mark: Mark | None
         if self._has_stamps:
             count, mark = self._follow_stamps(self._scans[-1], count)
         else:
             mark = self._arrivals.mark(self._next + count - 1)
+        if mark is None:
+            self._scans = self._scans[:, count:]
+            return Block.nothing(len(self.info.channels))
         values = (self._scans[: len(self._scales), :count] + self._offsets) * self._scales
         block = Block(self._next, values, [mark], afresh=self._afresh)
         self._scans = self._scans[:, count:]
@@ -275,27 +281,37 @@ class IioDevice:
         self._read_node(_POLLED_SCANS)
         return self._bytes_read // self._layout.size
 
-    def _follow_stamps(self, stamps: NDArray[np.int64], count: int) -> tuple[int, Mark]:
-        """Account for a gap before these scans. Return how many come before the next gap, and their mark."""
+    def _follow_stamps(self, stamps: NDArray[np.int64], count: int) -> tuple[int, Mark | None]:
+        """Account for a gap before these scans. Return how many come before the next gap, and their mark.
+
+        There is no mark for a scan whose number cannot be told, and which must be left out.
+        """
         # A stamp can only be late, so the earliest of the next few says when a scan was really taken.
         lateness = (stamps - stamps[0]) - self._period_ns * np.arange(len(stamps))
         floor = np.minimum.reduce([lateness[ahead : ahead + count] for ahead in range(_LOOK_AHEAD + 1)])
+        expected = None  # the lateness of a scan that is on time, by the scans before these
         if self._last_stamp_ns is not None:
             lost = (int(stamps[0]) - self._last_stamp_ns + floor[0]) / self._period_ns - 1
-            if abs(lost) > 0.5:
-                is_exact = (
-                    0 < lost * self._period_ns < _LONGEST_COUNTED_GAP * 1e9 and abs(lost - round(lost)) < 0.25
-                )
-                if is_exact:
-                    self._next += round(lost)
-                else:
-                    self._afresh = True
+            if lost < -0.5 or lost * self._period_ns > _LONGEST_COUNTED_GAP * 1e9:
+                self._afresh = True
+            elif lost > 0.5 and abs(lost - round(lost)) >= 0.25:
+                return 1, None  # a late scan between two gaps; the next that is on time counts them all
+            else:
+                self._next += round(lost)
+                expected = floor[0] - (lost - round(lost)) * self._period_ns
         jumps = np.flatnonzero(np.abs(np.diff(floor)) > self._period_ns / 2)
         if len(jumps):
             count = int(jumps[0]) + 1
-        self._last_stamp_ns = int(stamps[0]) + round(floor[count - 1] + (count - 1) * self._period_ns)
+        # The last scans before a gap may be late, and so may all of a short run.
+        newest = float(floor[max(0, count - _STEADY_SCANS) : count].min())
+        excess = 0.0
+        if expected is not None:
+            most = count * _FOLLOWED * self._period_ns
+            excess = newest - min(max(newest, expected - most), expected + most)
+        self._last_stamp_ns = int(stamps[0]) + round(newest - excess + (count - 1) * self._period_ns)
         middle = (count - 1) / 2
-        monotonic_ns = int(stamps[0]) + round(floor[:count].mean() + middle * self._period_ns)
+        typical = float(np.minimum(floor[:count], max(newest, floor[0])).mean()) - excess
+        monotonic_ns = int(stamps[0]) + round(typical + middle * self._period_ns)
         # Uneven stamps may mean uneven samples, as from a converter with no clock of its own.
         error_ns = self._stamp_error_ns + 2 * float(np.mean(lateness[:count] - floor[:count]))
         host_ns = monotonic_ns + host_minus_monotonic() - round(1000 * self._settings.stamp_delay_us)

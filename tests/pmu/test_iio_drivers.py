@@ -263,3 +263,24 @@ def test_scans_that_come_in_bursts_are_not_taken_for_drops(tmp_path, monkeypatch
     late_us = 125 * (63 - np.arange(16_000) % 64) + np.random.default_rng(1).uniform(0, 900, 250).repeat(64)
     blocks, shifts = read_live(tmp_path, monkeypatch, [], late_us, 0)
     assert (set().union(*shifts), any(block.afresh for block in blocks)) == ({0}, False)
+
+
+@pytest.mark.parametrize("at", [394, 398, 400, 450])
+@pytest.mark.parametrize(
+    "stall", [[1.4], [0.4], [1.6, 3.5], [1.8, 3.6, 5.4], [0.3, 2.7, 5.45, 6.4], [2.5, 3.4, 4.3]], ids=str
+)
+def test_late_scans_between_gaps_do_not_cost_the_count(tmp_path, monkeypatch, at, stall):
+    """A held-up interrupt thread reads the newest conversion, and stamps it part of a period late."""
+    periods = np.concatenate([np.arange(at), at + np.array(stall), np.arange(at + 9, 1000)])
+    driver = Ad7606(tmp_path, monkeypatch, in_voltage_scale=1000)
+    with opened(driver, stamp_delay_us=0) as device:
+        driver.convert(np.floor(periods)[np.newaxis], periods * 250e3 * 1.0001)
+        blocks = []
+        with pytest.raises(SourceError, match="has gone"):  # noqa: PT012
+            while True:
+                blocks.append(device.read(80))
+    blocks = [block for block in blocks if block.samples.size]
+    assert not any(block.afresh for block in blocks)
+    assert blocks[-1].first == blocks[-1].samples[0, 0]
+    origins = [block.marks[0].time_ns - block.marks[0].sample * 250e3 * 1.0001 for block in blocks]
+    assert np.ptp(origins) < 15e3
