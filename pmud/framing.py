@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from c37118 import AnalogChannel, Component, Config, DigitalWord, PhasorChannel, PmuConfig
 from c37118.data_codec import DataCodec
 from pmud.pipeline import Pipeline, Reports
+from pmud.ride_through import longest_step_ns
 from pmud.sources.base import Group, SourceInfo
 from pmud.triggers import Triggers, TriggerSettings
 
@@ -104,6 +105,7 @@ class Framer:
         self.triggers = Triggers(triggers, [phasor.name for phasor in pmu.phasors])
         if self.triggers.watches_frequency:
             pipeline.watch_for_steps()
+            self.triggers.longest_step_ns = longest_step_ns(pipeline.estimator, pipeline.info.sample_rate)
         self._codec = DataCodec(self.config)
 
     def encode(self, reports: Reports) -> list[bytes]:

@@ -213,7 +213,9 @@ class Probe:
         advance = math.degrees(math.atan(corner / self._settings.pmu.nominal))
         if advance < _LEAST_ADVANCE:
             if any(unknown.key == "angle" for unknown in self._instrument.unknowns):
-                self.lines.append("the PPS pulse does not sag, so its input is DC coupled: set angle = 0")
+                self.lines.append(
+                    "the PPS pulse does not sag, so its input is DC coupled: set [source] dc_coupled = true"
+                )
             return
         text = (
             f"the PPS input is AC coupled, with a corner near {corner:.2f} Hz; "

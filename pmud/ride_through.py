@@ -161,6 +161,11 @@ class StepWatch:
         return float(freq), float(rocof)
 
 
+def longest_step_ns(estimator: Estimator, sample_rate: float) -> int:
+    """Return for how long a series of steps is ridden through: one window, and the length of the search."""
+    return round(1e9 * (sum(estimator.step_window) / sample_rate + _SEARCH))
+
+
 def _calmest(probes: Floats) -> float:
     """Return the abruptness of the calmest stretch of these probes, or 0 if no stretch has a signal."""
     if len(probes) < _STRETCH:

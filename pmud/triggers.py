@@ -3,7 +3,8 @@
 A phase jump or a dip reads as a large swing of frequency, which must raise no trigger. So while a report's
 window holds a step, the frequency and ROCOF from before the step are judged in place of its own. A very
 sudden change of frequency can look like a step too. So the first report after a step is also judged by the
-mean ROCOF across the step.
+mean ROCOF across the step. Steps that follow each other for longer than `longest_step_ns` are not passed
+over, or the triggers would be blind for as long as they go on.
 """
 
 import math
@@ -62,7 +63,8 @@ class Triggers:
         self._reasons = [(_LOW, _HIGH)] * len(phasors) + [(_FREQUENCY, _FREQUENCY), (_ROCOF, _ROCOF)]
         self.watches_frequency = any(column >= len(phasors) for column, _ in self._limits)
         self._calm = _Reading(0, math.nan, math.nan)  # the newest report with no step in its window
-        self._is_in_step = False
+        self.longest_step_ns = 0
+        self._step_began_ns: int | None = None  # while the reports hold a step
         self._raised_until_ns = 0
         self._last_ns = 0
         self._reason = 0
@@ -95,12 +97,14 @@ class Triggers:
     def _without_steps(self, reading: _Reading, has_step: bool) -> tuple[float, float]:
         """Return the frequency and the unsigned ROCOF by which the next report is judged."""
         before = self._calm
-        was_in_step = self._is_in_step
-        self._is_in_step = has_step
+        began_ns = self._step_began_ns
         if has_step:
-            return before.freq, before.rocof
+            self._step_began_ns = began_ns = reading.time_ns if began_ns is None else began_ns
+            judged = before if abs(reading.time_ns - began_ns) <= self.longest_step_ns else reading
+            return judged.freq, judged.rocof
+        self._step_began_ns = None
         self._calm = reading
-        if was_in_step and reading.time_ns > before.time_ns:
+        if began_ns is not None and reading.time_ns > before.time_ns:
             mean_rocof = abs(reading.freq - before.freq) * SECOND / (reading.time_ns - before.time_ns)
             if mean_rocof > reading.rocof:
                 return reading.freq, mean_rocof

@@ -181,24 +181,44 @@ class Wired:
 
     @property
     def has_own_skews(self) -> bool:
-        """Whether any entry gives `skew_us`. The settings' skews then stand in place of the device's."""
-        return any("skew_us" in entry.model_fields_set for entry in self._entries)
+        """Whether the entries give all the skews, which then stand in place of the device's.
+
+        Skews are relative, so the phasor that the others are counted from may leave its own out.
+        """
+        given = [entry for entry in self._phasor_entries if "skew_us" in entry.model_fields_set]
+        return bool(given) and len(given) >= len(self._phasor_entries) - 1
+
+    @property
+    def _phasor_entries(self) -> list[ChannelSettings]:
+        return [entry for entry in self._entries if _role(entry) == "phasor"]
 
     def unsettled(self, unknowns: Sequence[Unknown]) -> list[Unknown]:
-        """Return those of a device's unknowns that the [[channel]] entries do not settle."""
-        phasors = [entry for entry in self._entries if _role(entry) == "phasor"]
-        has_angles = bool(phasors) and all("angle" in entry.model_fields_set for entry in phasors)
-        # Skews are relative, so the channel that the others are counted from may leave its own out.
+        """Return the unknowns of a device that the [[channel]] entries do not settle, or that they add."""
+        phasors = self._phasor_entries
+        has_angles = bool(phasors) and all(entry.angle for entry in phasors)  # AC coupling is never 0°
         settled = {"skew_us": self.has_own_skews, "angle": has_angles}
-        return [unknown for unknown in unknowns if not settled[unknown.key]]
+        left = [unknown for unknown in unknowns if not settled[unknown.key]]
+        largest_us = max((abs(entry.skew_us) for entry in phasors), default=0.0)
+        pairs = zip(self._given.channels, self._preview.channels, strict=True)
+        if largest_us and not self.has_own_skews and any(real.skew != shown.skew for real, shown in pairs):
+            advice = (
+                "only some channels have skew_us, which adds to the device's own; give it to all, or to none"
+            )
+            left.append(Unknown("skew_us", 1000 * largest_us, advice))
+        return left
 
     def _wire(self) -> None:
         """Work out the wiring for the source's channels, whose spans and skews change when a device opens."""
         pulses = self._pulses
         given = self._given = self._source.info
+        channels, shown = list(given.channels), self._preview.channels
         if self.has_own_skews:
-            pairs = zip(given.channels, self._preview.channels, strict=True)
-            given = replace(given, channels=tuple(replace(real, skew=shown.skew) for real, shown in pairs))
+            channels = [replace(real, skew=own.skew) for real, own in zip(channels, shown, strict=True)]
+        for entry in self._entries:
+            if entry.kind == "analog":  # an idle transducer rests at the end of a unipolar range
+                row = find_channel(channels, entry.input)
+                channels[row] = replace(channels[row], clips=shown[row].clips)
+        given = replace(given, channels=tuple(channels))
         self._wiring = Wiring(given, self._entries, pulses)
         self.info = self._wiring.info
         line = Channel("") if self._wiring.pulse_row is None else given.channels[self._wiring.pulse_row]

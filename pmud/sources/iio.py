@@ -65,6 +65,7 @@ _AGAINST_LOSSES = (
 )
 # No sysfs file tells whether a converter samples its inputs together. Those whose names begin like this do.
 _SIMULTANEOUS = ("ad7605", "ad7606", "ad7607", "ad7608", "ad7609", "ad7768", "ad777", "ads131")
+_IGNORING_THE_CHOICE = ("ad760", "ad7616")
 _RATE_CHECK_NS = 1e9  # of stamps, from which the real rate is measured
 _LEAST_STAMPS = 20
 _WRONG_RATE = 0.02  # a smaller share could come from the stamps' jitter
@@ -155,16 +156,23 @@ class IioDevice:
             for name in settings.inputs:
                 choose_range(folder, name, settings.sample_rate, settings.span)
         self._ranges = [read_range(folder, name, settings.sample_rate) for name in settings.inputs]
+        for low, high in (in_use.span for in_use in self._ranges):
+            if settings.span and (settings.span[0] >= high or settings.span[1] <= low):
+                raise SourceError(f"span lies outside its range of {low:.4g} to {high:.4g}")
         folder.write("buffer/length", round(_BUFFER * settings.sample_rate))
         if folder.has("buffer/watermark"):
             folder.write("buffer/watermark", max(1, round(_WAKE_EVERY * settings.sample_rate)))
         # Some drivers, the AD7606's among them, send their first N inputs whichever N are enabled.
-        indices = {name: int(folder.read(f"scan_elements/in_{name}_index")) for name in known}
-        highest = max(indices[name] for name in settings.inputs)
-        unwanted = [name for name in known if indices[name] < highest and name not in settings.inputs]
+        highest = max(folder.number(f"scan_elements/in_{name}_index") for name in settings.inputs)
+        others = [name for name in known if name not in settings.inputs]
+        unwanted = [
+            name for name in others if folder.number(f"scan_elements/in_{name}_index", highest) < highest
+        ]
         try:
             self._start(known, unwanted)
         except (OSError, SourceError):  # a driver that refuses a choice of inputs does heed the choice
+            if folder.read("name").startswith(_IGNORING_THE_CHOICE):
+                raise
             self._start(known, [])
 
     def _start(self, known: list[str], unwanted: list[str]) -> None:

@@ -36,6 +36,16 @@ class SysfsFolder:
         """Return a file's text, or an empty text if there is no such file."""
         return (self.path / name).read_text().strip() if self.has(name) else ""
 
+    def number(self, name: str, default: float | None = None) -> float:
+        """Return a file's number, or `default` if the file is missing or empty. Raises SourceError."""
+        text = self.read(name)
+        if not text and default is not None:
+            return default
+        try:
+            return float(text)
+        except ValueError:
+            raise SourceError(f'{self.path / name} holds "{text:.40}", and not a number') from None
+
     def write(self, name: str, value: object) -> None:
         """Write a value. Raises OSError if the driver refuses it."""
         try:
@@ -59,7 +69,7 @@ class SysfsFolder:
     def choices(self, channel: str, what: str) -> list[str]:
         """Return the values that the driver lists for an attribute. A range of values gives none."""
         listed = self.read(self.file_of(channel, f"{what}_available"))
-        return [] if listed.startswith("[") else listed.split()
+        return [] if listed.startswith("[") else [word for word in listed.split() if word[0].isdecimal()]
 
     def element(self, channel: str) -> Element:
         """Return a channel's place and type in a scan."""
@@ -119,7 +129,7 @@ def set_rate(device: SysfsFolder, trigger: SysfsFolder | None, inputs: Sequence[
     for channel in inputs:
         name = device.file_of(channel, "sampling_frequency")
         # Under a timer, the converter only has to keep up.
-        if not name or (is_paced and unit * float(device.read(name)) >= rate):
+        if not device.read(name) or (is_paced and unit * device.number(name) >= rate):
             continue
         actual = unit * _try_rate(device, name, rate / unit)
         if not _is_same_rate(actual, rate) and not (is_paced and actual > rate):
@@ -134,10 +144,10 @@ def _is_same_rate(actual: float, wanted: float) -> bool:
 
 def _try_rate(folder: SysfsFolder, name: str, rate: float) -> float:
     """Ask for a rate, and return the rate that is then in use."""
-    if not _is_same_rate(float(folder.read(name)), rate):
+    if not _is_same_rate(folder.number(name), rate):
         with contextlib.suppress(OSError):
             folder.write(name, f"{rate:.10g}")
-    return float(folder.read(name))
+    return folder.number(name)
 
 
 def choose_range(device: SysfsFolder, channel: str, rate: float, span: Span) -> None:
@@ -148,7 +158,7 @@ def choose_range(device: SysfsFolder, channel: str, rate: float, span: Span) -> 
         return
     fitting = (scale for scale in scales if holds(_range_at(device, channel, rate, scale).span, span))
     scale = next(fitting, scales[-1])
-    if float(scale) != float(device.read(name)):
+    if float(scale) != device.number(name):
         with contextlib.suppress(OSError):  # the range is read back, and a wrong one is reported
             device.write(name, scale)
 
@@ -170,7 +180,7 @@ def _range_at(device: SysfsFolder, channel: str, rate: float, scale_text: str) -
     if device.read("name").startswith(_ADS131) and rate >= _ADS131_SHORT_FROM:
         bits = 16
     lowest = -(2 ** (bits - 1)) if element.signed else 0
-    offset = float(device.read(device.file_of(channel, "offset")) or 0)
+    offset = device.number(device.file_of(channel, "offset"), 0)
     scale = float(scale_text) / 1000  # IIO scales are in mV and mA
     ends = [(count + offset) * scale for count in (lowest, lowest + 2**bits - 1)]
     return InputRange(offset, scale, (min(ends), max(ends)))

@@ -30,5 +30,5 @@ def unknown_coupling(nominal: int) -> Unknown:
         "angle",
         1e9 * math.atan(_HIGHEST_CORNER / nominal) / (2 * math.pi * nominal),
         "the inputs are AC coupled, which advances the phasors; give each [[channel]] the angle that "
-        "pmud probe measures on the PPS channel (0 if they are DC coupled)",
+        "pmud probe measures on the PPS channel (or set dc_coupled, for a sound card that is)",
     )

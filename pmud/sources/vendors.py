@@ -99,6 +99,7 @@ class SoundcardSettings(_DaqSettings):
 
     device: int | str | None = None
     sample_rate: SampleRate = 48_000.0
+    dc_coupled: bool = False
     channels: ChannelCount = 2
 
     def describe(self, nominal: int) -> str:
@@ -132,7 +133,8 @@ class SoundcardSettings(_DaqSettings):
                     raise SourceError("its buffer overflowed")
                 return np.asarray(data, np.float64).T
 
-            setup = Setup(doubts=self._doubts(sounddevice), unknowns=(unknown_coupling(nominal),))
+            unknowns = () if self.dc_coupled else (unknown_coupling(nominal),)
+            setup = Setup(doubts=self._doubts(sounddevice), unknowns=unknowns)
             return _PolledDevice(self.preview(nominal), setup, fetch, cleanup)
 
     def _open_stream(self, sounddevice: Any) -> Any:

@@ -1,9 +1,11 @@
 """The IIO source against stand-ins that behave as the kernel's drivers do."""
 
 import asyncio
+import errno
 import tomllib
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,8 +16,9 @@ from pmud.instrument import Instrument
 from pmud.pipeline import join_reports
 from pmud.probe import Probe
 from pmud.settings import Settings
-from pmud.sources.base import SourceError
+from pmud.sources.base import Block, SourceError
 from pmud.sources.iio import IioSettings
+from pmud.wiring import ChannelSettings, Wired
 from tests.support.iio_drivers import START_NS, Ad7606, Ad7766, Ads131e08, LiveNode, OneAtATime
 
 CONFIG = Path(__file__).parents[2] / "config"
@@ -284,3 +287,43 @@ def test_late_scans_between_gaps_do_not_cost_the_count(tmp_path, monkeypatch, at
     assert blocks[-1].first == blocks[-1].samples[0, 0]
     origins = [block.marks[0].time_ns - block.marks[0].sample * 250e3 * 1.0001 for block in blocks]
     assert np.ptp(origins) < 15e3
+
+
+def test_a_failed_start_does_not_make_the_ad7606_seem_to_heed_the_scan_mask(tmp_path, monkeypatch):
+    class BusyOnce(Ad7606):
+        refusals = 1
+
+        def store(self, name, text):
+            if (name, text) == ("buffer/enable", "1") and self.refusals:
+                self.refusals -= 1
+                raise OSError(errno.EINVAL, "not now")
+            super().store(name, text)
+
+    with pytest.raises(OSError, match="not now"):
+        IioSettings(**BusyOnce(tmp_path, monkeypatch).keys(), sample_rate=4000, inputs=["voltage4"]).open(50)
+
+
+def test_an_analog_at_the_end_of_a_range_that_nobody_has_given_is_not_clipped(tmp_path, monkeypatch):
+    entries = [ChannelSettings(input="voltage0"), ChannelSettings(input="voltage1", kind="analog")]
+    settings = IioSettings(**Ad7606(tmp_path, monkeypatch).keys(), sample_rate=4000)
+    source = SimpleNamespace(info=settings.preview(50))
+    wired = Wired(source, entries)
+    with closing(settings.open(50)) as device:
+        source.info = device.info
+    source.read = lambda wanted: Block(0, np.zeros((6, 1)), [], afresh=True)
+    wired.read(1)
+    assert [channel.clips for channel in wired.info.channels] == [True, False]
+
+
+def test_odd_answers_are_skipped_or_named(tmp_path, monkeypatch):
+    driver = Ad7606(tmp_path, monkeypatch)
+    settings = IioSettings(**driver.keys(), sample_rate=4000, span=(-10, 10))
+    driver.put("sampling_frequency", "")
+    driver.put("scan_elements/in_voltage7_index", "")
+    driver.put("in_voltage_scale_available", "0.152588 0.305176 auto")
+    settings.open(50).close()
+    with pytest.raises(SourceError, match="lies outside"):
+        settings.model_copy(update={"span": (20, 30)}).open(50)
+    driver.put("in_voltage_offset", "none")
+    with pytest.raises(SourceError, match="in_voltage_offset"):
+        settings.open(50)

@@ -257,3 +257,15 @@ def test_the_setting_reaches_the_stream(ride_through):
     samples = np.cos(100 * np.pi * time + 0.3 * (time > 0.5) - 2 * np.pi / 3 * np.arange(6)[:, None]) * 10
     assert held(instrument.process(Block(0, samples, [Mark(0, WHOLE_SECOND)]))).any() == ride_through
     instrument.source.close()
+
+
+@either_way
+@pytest.mark.parametrize(("estimator", "rate", "apart"), [("m", 50, 0.15), ("p", 10, 0.1)])
+def test_endless_steps_do_not_blind_the_frequency_trigger(estimator, rate, apart, ride_through):
+    samples = wave(
+        np.arange(1.003, 4, apart), 0.97, length=4, cycles=lambda t: -(np.maximum(t - 1.5, 0) ** 2) / 2
+    )
+    times = triggered(
+        samples, {"signal": "freq", "below": 49.5}, estimator=estimator, rate=rate, ride_through=ride_through
+    )
+    assert 1.9 <= times[0] <= 2.2

@@ -262,3 +262,23 @@ def test_probe_gives_the_clocks_reason_though_the_source_is_down(monkeypatch, tm
     probe = Probe(Settings.model_validate({"source": source}))
     asyncio.run(probe.listen(0.05))
     assert "the clock is not locked: the antenna is open" in probe.findings
+
+
+@pytest.mark.parametrize(("skew_us", "locks"), [(0, True), (-42, False)])
+def test_a_skew_for_only_one_channel_does_not_discard_the_devices(monkeypatch, skew_us, locks):
+    feed = Feed(monkeypatch, 10_000, signals(10_000, 14e-6 * np.arange(4)))
+    plug_in_ni(monkeypatch, feed, {"ai_conv_rate": 1 / 14e-6})
+    instrument, is_locked, error_us = last_report(example("nidaqmx", [{"skew_us": skew_us}]))
+    assert is_locked == locks
+    assert error_us < instrument.time_error_ns() / 1000
+
+
+def test_an_angle_of_zero_does_not_say_that_a_sound_card_is_dc_coupled(monkeypatch):
+    feed = Feed(monkeypatch, 48_000, signals(48_000, [0, 0], 0.4, 2.0))
+    monkeypatch.setitem(sys.modules, "sounddevice", sounddevice := mock.Mock(PortAudioError=OSError))
+    sounddevice.InputStream.return_value = mock.Mock(
+        samplerate=48_000, read_available=4800, read=lambda count: (feed.take().T, False)
+    )
+    instrument, is_locked, _ = last_report(example("soundcard", [{"angle": 0.0}]))
+    assert (is_locked, "AC coupled" in instrument.why_unlocked()) == (False, True)
+    assert SoundcardSettings(kind="soundcard", device="hw:1", dc_coupled=True).open(50).setup.unknowns == ()
