@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test lint bench fuzz clean
+.PHONY: demo install test test-vm lint bench fuzz clean
 
 demo: install
 	$(BIN)/pdcd demo $(ARGS)
@@ -11,6 +11,10 @@ install: .venv/.installed
 
 test: .venv/.test
 	$(BIN)/pytest --numprocesses 3 $(ARGS)
+
+# Too slow for CI. ARGS names the scenarios; see docs/test-vm.md.
+test-vm: install
+	$(BIN)/python -m tests.vm $(ARGS)
 
 lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check
@@ -27,7 +31,7 @@ fuzz: .venv/.fuzz
 	$(BIN)/python -m fuzz $(ARGS)
 
 clean:
-	rm -rf .venv dist .*_cache .hypothesis
+	rm -rf .venv .vm dist .*_cache .hypothesis
 
 .venv/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
