@@ -93,6 +93,7 @@ class Downsampled:
 
     def __init__(self, pipeline, kind, rate):
         self.pipeline, self.kind, self.rate = pipeline, kind, rate
+        self.look_back = pipeline.look_back
         self.signals = signals_of(PmuConfig(1, "", PMU.phasors * 3, nominal=pipeline.nominal), pipeline.rate)
 
     def process(self, block):
