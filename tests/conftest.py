@@ -20,6 +20,11 @@ settings.load_profile("seeded")
 DATA = Path(os.environ.get("SYNCHROD_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
+def pytest_collection_modifyitems(items):
+    """The browser's tests mostly wait. At the end of a run they would leave the cores idle."""
+    items.sort(key=lambda item: not item.nodeid.startswith("tests/web/"))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
